@@ -132,7 +132,7 @@ function examineWorkload(kind: WorkloadKind, blank: Examined, manifest: Manifest
     );
     return `${level ? manifest.place([...path, ...level, "metadata", "annotations", key]) : blank.place}: ${title}: ${message}`;
   };
-  const found = examineAnnotations(workload, options);
+  const found = examineAnnotations(workload, options, result);
   // At kubectl apply an unknown container is only a warning. A check in CI should catch the typing error.
   const misnamed = result.kind === "invalid" && result.fault === "containers" && !mendedByInjection(workload, options);
   const errors = misnamed ? [...found.errors, ...found.warnings] : found.errors;

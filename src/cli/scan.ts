@@ -1,6 +1,6 @@
 import { hasCode } from "../kube/client.ts";
-import { batchOwner, type CronJob, type Job, type KubeObject, type Pod } from "../kube/objects.ts";
-import { cronJobOwns, jobOwns, type Owners } from "../kube/ownership.ts";
+import type { KubeObject, Pod } from "../kube/objects.ts";
+import { type FindOwner, lookUpOwners } from "../kube/ownership.ts";
 import { pathOf } from "../kube/paths.ts";
 import { domain } from "../names.ts";
 import { type ClusterFlags, type Connection, connect, scopeText } from "./connection.ts";
@@ -30,28 +30,22 @@ export async function scan(flags: ClusterFlags & { output: Format; olderThan: nu
 
 async function findStuck({ client, namespace }: Connection): Promise<StuckPod[]> {
   const found = new Map<string, Promise<KubeObject | undefined>>();
-  const owner = (child: KubeObject, kind: "Job" | "CronJob"): Promise<KubeObject | undefined> => {
-    const name = batchOwner(child, kind)?.name;
-    if (!name) return Promise.resolve(undefined);
-    const path = pathOf(kind === "Job" ? "jobs" : "cronjobs", child.metadata?.namespace, name);
-    const lookup = found.get(path) ?? client.find<KubeObject>(path);
-    found.set(path, lookup);
-    return lookup;
-  };
-  const ownersOf = async (pod: Pod): Promise<Owners> => {
-    const job: Job | undefined = await owner(pod, "Job");
-    if (!job || !jobOwns(job, pod)) return {};
-    // The right to read CronJobs is not needed to find what is stuck.
-    const cronJob: CronJob | undefined = await owner(job, "CronJob").catch((error: unknown) =>
-      hasCode(error, 403) ? undefined : Promise.reject(error),
-    );
-    return cronJob && cronJobOwns(cronJob, job) ? { job, cronJob } : { job };
-  };
+  const finderFor =
+    ({ metadata }: Pod): FindOwner =>
+    (resource, { name }) => {
+      const path = pathOf(resource, metadata?.namespace, name);
+      const lookup = found.get(path) ?? client.find<KubeObject>(path);
+      found.set(path, lookup);
+      // The right to read CronJobs is not needed to find what is stuck.
+      return lookup.catch((error: unknown) =>
+        resource === "cronjobs" && hasCode(error, 403) ? undefined : Promise.reject(error),
+      );
+    };
   const stuck: StuckPod[] = [];
   const fieldSelector = "spec.restartPolicy!=Always,status.phase!=Succeeded,status.phase!=Failed";
   for await (const { items } of client.pages<Pod>(pathOf("pods", namespace), { fieldSelector })) {
     for (const pod of items.filter(({ status }) => status?.containerStatuses?.some(({ state }) => state?.terminated))) {
-      const verdict = stuckPod(pod, await ownersOf(pod), Date.now());
+      const verdict = stuckPod(pod, await lookUpOwners(pod, finderFor(pod)), Date.now());
       if (verdict) stuck.push(verdict);
     }
   }

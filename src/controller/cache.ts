@@ -3,7 +3,7 @@ import { hasConfig } from "../config/keys.ts";
 import type { KubeClient } from "../kube/client.ts";
 import { Mirror } from "../kube/mirror.ts";
 import { batchOwner, type CronJob, type Job, type KubeObject, keyOf, type Pod } from "../kube/objects.ts";
-import { cronJobOwns, jobOwns, type Owners, selectorQuery } from "../kube/ownership.ts";
+import { cronJobOwns, jobOwns, type Owners, provenOwners, selectorQuery } from "../kube/ownership.ts";
 import { pathOf, type Resource } from "../kube/paths.ts";
 import { KeyedQueue } from "../kube/queue.ts";
 import { pause } from "../kube/timing.ts";
@@ -87,9 +87,7 @@ export class ClusterCache {
 
   ownersOf(pod: KubeObject): Owners {
     const job = this.#namedOwner(this.jobs, pod, "Job");
-    if (!job || !jobOwns(job, pod)) return {};
-    const cronJob = this.#namedOwner(this.cronJobs, job, "CronJob");
-    return cronJob && cronJobOwns(cronJob, job) ? { job, cronJob } : { job };
+    return provenOwners(pod, { job, cronJob: job && this.#namedOwner(this.cronJobs, job, "CronJob") });
   }
 
   podsOf(job: Job): Pod[] {

@@ -45,19 +45,23 @@ export function trimPod(pod: Pod): Pod {
   };
 }
 
-export function trimJob({ metadata, spec, status }: Job): Job {
-  const ending = status?.conditions?.find((c) => c.status === "True" && endingConditions.includes(c.type));
+export function trimJob(job: Job): Job {
+  const ending = endingOf(job);
   return {
-    metadata: trimMetadata(metadata),
-    spec: { backoffLimit: spec?.backoffLimit, selector: spec?.selector },
-    status: ending && { conditions: [{ type: ending.type, status: ending.status }] },
+    metadata: trimMetadata(job.metadata),
+    spec: { backoffLimit: job.spec?.backoffLimit, selector: job.spec?.selector },
+    status: ending === undefined ? undefined : { conditions: [{ type: ending, status: "True" }] },
   };
 }
 
 const endingConditions = ["Complete", "Failed", "FailureTarget", "SuccessCriteriaMet"];
 
+function endingOf(job: Job | undefined): string | undefined {
+  return job?.status?.conditions?.find((c) => c.status === "True" && endingConditions.includes(c.type))?.type;
+}
+
 export function jobHasEnded(job: Job | undefined): boolean {
-  return job?.status?.conditions?.some((c) => c.status === "True" && endingConditions.includes(c.type)) ?? false;
+  return endingOf(job) !== undefined;
 }
 
 export function trimCronJob({ metadata }: CronJob): CronJob {

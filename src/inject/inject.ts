@@ -51,9 +51,7 @@ export function inject(pod: Pod, owners: Owners, { defaults, agent }: InjectOpti
   const decision = decide({ spec: bare.spec, levels: annotationLevels(pod, owners), defaults, madeNative });
   if (decision.kind !== "planned") return decision;
 
-  // Warnings about a sidecar that is native by now cannot be worked out again.
-  const kept = earlier?.warnings.filter((text) => madeNative?.some(({ name }) => text.includes(`"${name}"`))) ?? [];
-  const plan = { ...decision.plan, warnings: [...new Set([...decision.plan.warnings, ...kept])].toSorted() };
+  const { plan } = decision;
   const layout = earlier?.injection ? layoutFor(earlier.injection.suffix) : freeLayout(pod.spec);
   // With hostPID the sidecar is not PID 1 either, and Kubernetes refuses the two together.
   const shares =

@@ -75,8 +75,12 @@ export function findings(result: InjectResult, { pod, job }: Workload): Findings
 }
 
 /** Each level is also read alone, since a nearer annotation can hide a bad one. */
-export function examineAnnotations(workload: Workload, options: InjectOptions): Findings {
-  const { errors, warnings } = findings(inject(workload.pod, workload, options), workload);
+export function examineAnnotations(
+  workload: Workload,
+  options: InjectOptions,
+  result: InjectResult = inject(workload.pod, workload, options),
+): Findings {
+  const { errors, warnings } = findings(result, workload);
   const hidden = annotationLevels(workload.pod, workload).flatMap((level) => {
     const read = readConfig([level], options.defaults.legacyAnnotations);
     return read.kind === "invalid" ? read.problems : [];

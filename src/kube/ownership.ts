@@ -1,5 +1,12 @@
 import type { V1LabelSelector, V1LabelSelectorRequirement } from "@kubernetes/client-node";
-import { type Annotations, batchOwner, type CronJob, type Job, type KubeObject } from "./objects.ts";
+import {
+  type Annotations,
+  batchOwner,
+  type CronJob,
+  type Job,
+  type KubeObject,
+  type OwnerReference,
+} from "./objects.ts";
 
 /** A pod's Job and that Job's CronJob. */
 export interface Owners {
@@ -16,6 +23,22 @@ export function jobOwns(job: Job, pod: KubeObject): boolean {
 export function cronJobOwns(cronJob: CronJob, job: Job): boolean {
   const uid = batchOwner(job, "CronJob")?.uid;
   return uid !== undefined && uid === cronJob.metadata?.uid;
+}
+
+/** Of the objects that bear the owners' names, those that do own the pod. */
+export function provenOwners(pod: KubeObject, { job, cronJob }: Owners): Owners {
+  if (!job || !jobOwns(job, pod)) return {};
+  return cronJob && cronJobOwns(cronJob, job) ? { job, cronJob } : { job };
+}
+
+export type FindOwner = (resource: "jobs" | "cronjobs", reference: OwnerReference) => Promise<KubeObject | undefined>;
+
+/** A Job that does not own the pod costs no second lookup. */
+export async function lookUpOwners(pod: KubeObject, find: FindOwner): Promise<Owners> {
+  const jobReference = batchOwner(pod, "Job");
+  const job: Job | undefined = jobReference && (await find("jobs", jobReference));
+  const cronJobReference = job && jobOwns(job, pod) ? batchOwner(job, "CronJob") : undefined;
+  return provenOwners(pod, { job, cronJob: cronJobReference && (await find("cronjobs", cronJobReference)) });
 }
 
 /** Nearest first. */

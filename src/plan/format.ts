@@ -55,6 +55,8 @@ const sidecar = z.object({
   postStart: action.optional(),
   probe: action.optional(),
   messagePath: z.string().optional(),
+  /** A native sidecar's share of the plan's warnings. A later pass finds it moved, and could not work them out again. */
+  warnings: z.array(z.string()).optional(),
 });
 
 const hooks = z.object({ postStart: z.looseObject({}).optional(), preStop: z.looseObject({}).optional() });

@@ -117,7 +117,7 @@ function buildPlan(config: Config, roles: Roles, { spec, defaults, madeNative = 
     primaries,
     sidecars,
     gate: needsGate ? sidecars.at(-1)?.name : undefined,
-    warnings: planned.flatMap(({ warnings }) => warnings),
+    warnings: [...madeNative, ...planned].flatMap(({ warnings = [] }) => warnings),
   };
   return { ...plan, warnings: [...plan.warnings, ...podWarnings(config, plan, spec)].toSorted() };
 }

@@ -64,7 +64,8 @@ export function planSidecar(container: Container, settings: ContainerSettings, a
       `${cite(settings.delay)} would use up the grace period of ${formatDuration(graceMs)}, so for "${container.name}" that starts after the delay. Set ${domain}/grace above the delay.`,
     );
   }
-  return { sidecar, warnings };
+  const keepsWarnings = strategy === "native" && warnings.length > 0;
+  return { sidecar: keepsWarnings ? { ...sidecar, warnings } : sidecar, warnings };
 }
 
 interface Choice {

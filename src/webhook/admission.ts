@@ -2,9 +2,8 @@ import type { Logger } from "pino";
 import type { ClusterCache } from "../controller/cache.ts";
 import type { InjectOptions } from "../inject/inject.ts";
 import type { KubeClient } from "../kube/client.ts";
-import type { Mirror } from "../kube/mirror.ts";
-import { batchOwner, type KubeObject, type Pod } from "../kube/objects.ts";
-import { cronJobOwns, jobOwns, type Owners } from "../kube/ownership.ts";
+import type { KubeObject, Pod } from "../kube/objects.ts";
+import { type FindOwner, lookUpOwners } from "../kube/ownership.ts";
 import { pathOf } from "../kube/paths.ts";
 import { messageOf } from "../text.ts";
 import { type AdmissionRequest, hasShape, mutatePod, type Verdict, validateWorkload } from "./review.ts";
@@ -25,7 +24,7 @@ export function mutating(options: AdmissionOptions): Admit {
     const applies = kind.kind === "Pod" && operation === "CREATE" && !subResource && options.inScope(namespace);
     if (!applies || !hasShape("Pod", object)) return { result: "unchanged" };
     const pod = object as Pod;
-    const verdict = mutatePod(pod, await findOwners(pod, namespace, options), options.inject);
+    const verdict = mutatePod(pod, await lookUpOwners(pod, ownerFinder(namespace, options)), options.inject);
     const [warning] = verdict.warnings ?? [];
     if (pod.spec.restartPolicy === "Always" && warning && !dryRun) {
       options.warnOfAlwaysPod({ ...pod, metadata: { ...pod.metadata, namespace } }, warning);
@@ -44,26 +43,16 @@ export function validating({ inject, inScope }: AdmissionOptions): Admit {
 }
 
 /** The cache answers, unless the owner is newer than the last word from the watch. */
-async function findOwners(pod: Pod, namespace: string, { client, cache, log }: AdmissionOptions): Promise<Owners> {
-  const find = async <T extends KubeObject>(
-    child: KubeObject,
-    kind: "Job" | "CronJob",
-    mirror: Mirror<T>,
-  ): Promise<T | undefined> => {
-    const reference = batchOwner(child, kind);
-    if (!reference) return undefined;
-    const cached = mirror.get(`${namespace}/${reference.name}`);
-    if (cached?.metadata?.uid === reference.uid) return cached;
+function ownerFinder(namespace: string, { client, cache, log }: AdmissionOptions): FindOwner {
+  return async (resource, { name, uid }) => {
+    const cached = (resource === "jobs" ? cache.jobs : cache.cronJobs).get(`${namespace}/${name}`);
+    if (cached?.metadata?.uid === uid) return cached;
     try {
-      return await client.find<T>(pathOf(kind === "Job" ? "jobs" : "cronjobs", namespace, reference.name));
+      return await client.find<KubeObject>(pathOf(resource, namespace, name));
     } catch (error) {
       // The pod's own annotations still count, and the controller rescues a pod that opted in through this owner.
-      log.warn({ namespace, kind, error: messageOf(error) }, "looking up an owner failed");
+      log.warn({ namespace, resource, error: messageOf(error) }, "looking up an owner failed");
       return undefined;
     }
   };
-  const job = await find(pod, "Job", cache.jobs);
-  if (!job || !jobOwns(job, pod)) return {};
-  const cronJob = await find(job, "CronJob", cache.cronJobs);
-  return cronJob && cronJobOwns(cronJob, job) ? { job, cronJob } : { job };
 }
