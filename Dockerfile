@@ -7,7 +7,9 @@ FROM --platform=${BUILDPLATFORM:-linux} ${GO_IMAGE} AS agent-build
 ARG TARGETARCH
 WORKDIR /src
 COPY agent/ ./
-RUN CGO_ENABLED=0 GOOS=linux GOARCH=${TARGETARCH} go build -trimpath -ldflags='-s -w' -o /out/tandem-agent .
+ENV CGO_ENABLED=0 GOOS=linux GOARCH=${TARGETARCH}
+# quiet.go explains the tag and the link flag.
+RUN ["go", "build", "-trimpath", "-tags=quiet", "-ldflags=-s -w -checklinkname=0", "-o=/out/tandem-agent", "."]
 # Under these names the agent is a stand-in for a sidecar whose command is a script. src/plan/stand-in.ts lists the same.
 RUN mkdir -p /out/bin /out/usr/bin && for name in sh bash ash dash env sleep tail; do \
       ln -s /tandem-agent /out/bin/$name && ln -s /tandem-agent /out/usr/bin/$name; \

@@ -5,6 +5,7 @@ import type { AddressInfo } from "node:net";
 import { constants } from "node:os";
 import { describe, expect } from "vitest";
 import { issue } from "../../src/webhook/issue.ts";
+import { agentBuildFlags } from "../support/images.ts";
 import { attempt, root, until } from "../support/process.ts";
 import { agentBinary, canRunAgent } from "./build.ts";
 import { answersTerm, container, type Sandbox, stays, test, waitsFor } from "./sandbox.ts";
@@ -143,7 +144,9 @@ describe.runIf(canRunAgent).concurrent("the agent as an init", () => {
   });
 
   test("passes its Go tests, with the fuzz targets' seeded inputs", async () => {
-    expect(await attempt(["go", "test", "./..."], { cwd: `${root}/agent`, env: { CGO_ENABLED: "0" } })).toMatchObject({
+    expect(
+      await attempt(["go", "test", ...agentBuildFlags(), "./..."], { cwd: `${root}/agent`, env: { CGO_ENABLED: "0" } }),
+    ).toMatchObject({
       code: 0,
     });
   });

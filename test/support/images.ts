@@ -17,9 +17,17 @@ export interface ImageConfig {
 
 export type Fill = (folder: string) => Promise<void>;
 
+const dockerfile = () => fs.readFileSync(join(root, "Dockerfile"), "utf8");
+
+/** The Dockerfile's own, so that what is tested is what is shipped. */
+export function agentBuildFlags(): string[] {
+  const command: string[] = JSON.parse(/^RUN (\["go", "build".*)$/m.exec(dockerfile())?.[1] ?? "");
+  return command.filter((word) => word.startsWith("-") && !word.startsWith("-o="));
+}
+
 export async function buildAgent(file: string): Promise<void> {
   requireGo();
-  await run(["go", "build", "-trimpath", "-ldflags=-s -w", "-o", file, "."], {
+  await run(["go", "build", ...agentBuildFlags(), "-o", file, "."], {
     cwd: join(root, "agent"),
     env: { CGO_ENABLED: "0" },
   });
@@ -89,7 +97,7 @@ export async function addBusybox(folder: string): Promise<void> {
 
 /** What a final stage of the Dockerfile sets, so that these images cannot drift from the real ones. */
 export function dockerfileConfig(target: string): ImageConfig {
-  const stages = fs.readFileSync(join(root, "Dockerfile"), "utf8").split(/^FROM /m);
+  const stages = dockerfile().split(/^FROM /m);
   const stage = stages.find((text) => text.split("\n")[0]?.endsWith(` AS ${target}`)) ?? "";
   return { User: /^USER (.*)$/m.exec(stage)?.[1], Entrypoint: JSON.parse(/^ENTRYPOINT (.*)$/m.exec(stage)?.[1] ?? "") };
 }
