@@ -7,13 +7,19 @@ export function restartCodes(container: Container, spec: PodSpec): ExitCodes {
   const rules = (container.restartPolicyRules ?? []).flatMap(({ exitCodes }) =>
     exitCodes ? [{ matchesListed: exitCodes.operator === "In", listed: new Set(exitCodes.values) }] : [],
   );
+  const restarts = (code: number): boolean =>
+    rules.some(({ matchesListed, listed }) => matchesListed === listed.has(code)) ||
+    !(policy === "Never" || (policy === "OnFailure" && code === 0));
+  // The answer can change only at these codes, which spares each admission a walk over all 256.
+  const edges = [...new Set([0, 1, ...rules.flatMap(({ listed }) => [...listed].flatMap((code) => [code, code + 1]))])]
+    .filter((code) => Number.isInteger(code) && code >= 0 && code <= 255)
+    .toSorted((a, b) => a - b);
   const ranges: ExitCodes = [];
-  for (let code = 0; code <= 255; code++) {
-    const byRule = rules.some(({ matchesListed, listed }) => matchesListed === listed.has(code));
-    if (!byRule && (policy === "Never" || (policy === "OnFailure" && code === 0))) continue;
-    const last = ranges.at(-1);
-    if (last?.[1] === code - 1) last[1] = code;
-    else ranges.push([code, code]);
+  for (const [index, from] of edges.entries()) {
+    if (!restarts(from)) continue;
+    const [last, to] = [ranges.at(-1), (edges[index + 1] ?? 256) - 1];
+    if (last?.[1] === from - 1) last[1] = to;
+    else ranges.push([from, to]);
   }
   return ranges;
 }

@@ -141,6 +141,16 @@ describe("injection", () => {
     );
   });
 
+  test("a second pass keeps a native sidecar's own warnings, and no other that names it", () => {
+    const { pod, plan } = injected({
+      tandem: { ...tandem, strategy: "native", signal: "USR1", "on-sidecar-failure": "fail" },
+      containers: [p, s],
+    });
+    expect(plan.warnings).toEqual([expect.stringContaining("on-sidecar-failure"), expect.stringContaining("USR1")]);
+    delete pod.metadata.annotations["tandem.job/on-sidecar-failure"];
+    expect((inject(pod, {}, options) as any).plan.warnings).toEqual([plan.warnings[1]]);
+  });
+
   test("native sidecars with no probe need no agent, and a delay becomes a preStop sleep", () => {
     const { spec } = injected({
       tandem: { ...tandem, strategy: "native", delay: "1.5s" },

@@ -1,12 +1,13 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { restartsPerRetry, wantedBackoffLimit } from "../../src/plan/backoff.ts";
 import { serializePlan, storedPlan } from "../../src/plan/format.ts";
-import { restartCodes } from "../../src/plan/restarts.ts";
+import { restartCodes, restartsOn } from "../../src/plan/restarts.ts";
 import { standInCommands } from "../../src/plan/stand-in.ts";
 import type { Shape } from "../cluster/workloads.ts";
-import { injected, tryInject } from "../support/planning.ts";
+import { injected, seed, tryInject } from "../support/planning.ts";
 import { root } from "../support/process.ts";
 
 const c = (name: string, more: object = {}) => ({ name, command: ["x"], ...more });
@@ -119,6 +120,23 @@ describe("the plan", () => {
     ["Never", { restartPolicy: "Never", restartPolicyRules: [rule("NotIn", [0, 7])] }, "[[1,6],[8,255]]"],
   ])("under %s, a container with %j restarts on %s", ([restartPolicy, container, expected]) => {
     expect(JSON.stringify(restartCodes(c("p", container), { restartPolicy, containers: [] }))).toBe(expected);
+  });
+
+  test("the restart ranges hold exactly the codes that a rule or the policy restarts", () => {
+    const values = fc.array(fc.oneof(fc.integer({ min: -2, max: 5 }), fc.integer({ min: 252, max: 258 })));
+    const rules = fc.array(fc.tuple(fc.constantFrom("In", "NotIn"), values), { maxLength: 3 });
+    const codes = Array.from({ length: 256 }, (_, code) => code);
+    const property = fc.property(fc.constantFrom("Never", "OnFailure", "Always"), rules, (restartPolicy, listed) => {
+      const container = c("p", { restartPolicyRules: listed.map(([operator, list]) => rule(operator, list)) });
+      const restartOn = restartCodes(container, { restartPolicy, containers: [] });
+      const byRule = (code) => listed.some(([operator, list]) => (operator === "In") === list.includes(code));
+      const byPolicy = (code) => restartPolicy === "Always" || (restartPolicy === "OnFailure" && code > 0);
+      expect(codes.filter((code) => restartsOn({ restartOn }, code))).toEqual(
+        codes.filter((code) => byRule(code) || byPolicy(code)),
+      );
+      expect(restartOn.flat().filter((code) => !codes.includes(code))).toEqual([]);
+    });
+    fc.assert(property, { seed, numRuns: 500 });
   });
 
   test.for([
