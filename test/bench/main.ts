@@ -4,9 +4,12 @@ import { startOperator, stopOperator } from "../cluster/api.ts";
 import { borrowCluster } from "../cluster/throwaway/cluster.ts";
 import { root, run, step } from "../support/process.ts";
 import { benchAgent } from "./agent.ts";
+import { benchGrowth } from "./growth.ts";
 import { benchJobs } from "./jobs.ts";
-import { benchGrowth, benchMemory, benchWebhook } from "./operator.ts";
+import { benchMemory } from "./memory.ts";
 import { printTargets, type Target } from "./report.ts";
+import { reportingStolenTime } from "./stolen-time.ts";
+import { benchWebhook } from "./webhook.ts";
 
 const { values, positionals } = parseArgs({
   options: { rounds: { type: "string", default: "19" } },
@@ -39,7 +42,7 @@ try {
   const targets: Target[] = [];
   for (const [name, bench] of Object.entries(parts)) {
     if (positionals.length === 0 || positionals.includes(name))
-      targets.push(...(await step(`Measuring ${name}`, bench)));
+      targets.push(...(await step(`Measuring ${name}`, () => reportingStolenTime(bench))));
   }
   printTargets(targets);
 } finally {

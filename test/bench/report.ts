@@ -9,6 +9,7 @@ export const median = (values: number[]) => quantile(values, 0.5);
 
 /** The median, and the middle half around it. */
 export function spread(values: number[], digits = 2): string {
+  if (values.length === 0) return "";
   const [low, middle, high] = [0.25, 0.5, 0.75].map((q) => quantile(values, q).toFixed(digits));
   return `${middle} (${low} to ${high})`;
 }
@@ -21,11 +22,19 @@ export interface Target {
   name: string;
   value: number;
   atMost: number;
+  /** The same figure for a control that has none of tandem in it. */
+  floor?: number;
 }
 
 export function printTargets(targets: Target[]): void {
   printTable(
-    ["Target", "Measured", "At most", ""],
-    targets.map(({ name, value, atMost }) => [name, value.toFixed(2), atMost, value <= atMost ? "met" : "MISSED"]),
+    ["Target", "Measured", "At most", "Without tandem", ""],
+    targets.map(({ name, value, atMost, floor }) => [
+      name,
+      value.toFixed(3),
+      atMost,
+      floor?.toFixed(3) ?? "",
+      value <= atMost ? "met" : "MISSED",
+    ]),
   );
 }

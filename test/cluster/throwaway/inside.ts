@@ -83,6 +83,8 @@ async function startComponents({ binaries }: Launch): Promise<void> {
     "kubelet-client-key": pki("admin.key"),
     "kubelet-preferred-address-types": "InternalIP",
     "allow-privileged": true,
+    // The benchmarks delete objects by the thousand.
+    "delete-collection-workers": 4,
   });
   const ready = [join(binaries.kubernetes, "kubectl"), "--kubeconfig", kubeconfig, "get", "--raw", "/readyz"];
   await until("the API server", async () => (await attempt(ready)).code === 0);

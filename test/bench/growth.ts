@@ -1,0 +1,36 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { createPods, deleteAll } from "./idle-pods.ts";
+import { inNamespace } from "./namespace.ts";
+import { caughtUp, start, statusMib } from "./operator.ts";
+import { median, printTable, spread, type Target } from "./report.ts";
+
+export function benchGrowth(): Promise<Target[]> {
+  return inNamespace("growth", async (namespace) => {
+    const rows: { pods: number; seconds: number[]; resident: number[] }[] = [];
+    for (const pods of [0, 1000, 5000, 10_000]) {
+      await createPods(namespace, { jobs: pods - (rows.at(-1)?.pods ?? 0), each: 1, managed: true });
+      await sleep(5000);
+      const row = { pods, seconds: [] as number[], resident: [] as number[] };
+      for (let run = 0; run < 3; run++) {
+        const began = performance.now();
+        const operator = await start(namespace);
+        await caughtUp(operator, pods, ["tandem_queue_depth"]);
+        row.seconds.push((performance.now() - began) / 1000);
+        row.resident.push(statusMib(operator, "VmHWM"));
+        await operator.stop();
+      }
+      rows.push(row);
+    }
+    printTable(
+      ["Managed pods, each of its own Job", "Start to synced, s", "Peak resident, MiB"],
+      rows.map(({ pods, seconds, resident }) => [pods, spread(seconds), spread(resident, 0)]),
+    );
+    await deleteAll(namespace);
+    const growth = (figure: "seconds" | "resident") =>
+      median(rows[3]?.[figure] ?? []) / median(rows[1]?.[figure] ?? []);
+    return [
+      { name: "Time to sync, 10,000 / 1,000 pods", value: growth("seconds"), atMost: 10 },
+      { name: "Memory, 10,000 / 1,000 pods", value: growth("resident"), atMost: 10 },
+    ];
+  });
+}
