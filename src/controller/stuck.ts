@@ -38,6 +38,9 @@ function deliveryProblem({ pod, plan, injected }: Run): string | undefined {
   if (failed?.exitCode && !pod.metadata?.deletionTimestamp && failed.reason !== "ContainerStatusUnknown") {
     return `The agent could not be installed (code ${failed.exitCode}), so the pod cannot start. ${printable(failed.message || (failed.reason ?? ""), 400)}`;
   }
+  if (!installer && statuses.some((status) => lacksFile(status, layout.agent))) {
+    return "The agent is missing from its volume, so the pod cannot run. If this cluster or this node's runtime does not support image volumes, set --agent-delivery=init-container. Otherwise correct TANDEM_AGENT_IMAGE. Then delete this pod.";
+  }
   const volumeImage = pod.spec.volumes?.find(({ name }) => name === layout.volumes.bin)?.image?.reference;
   const image = volumeImage ?? pod.spec.initContainers?.find(({ name }) => name === layout.installer)?.image;
   const isAgentPull = ({ name, state }: ContainerStatus): boolean =>
@@ -46,6 +49,17 @@ function deliveryProblem({ pod, plan, injected }: Run): string | undefined {
       (volumeImage !== undefined && Boolean(state?.waiting?.message?.includes(volumeImage))));
   if (hasEnded(pod) || !statuses.some(isAgentPull)) return undefined;
   return `The agent's image ${quote(image ?? "", 200)} cannot be pulled, so the pod cannot start. Make it reachable from this node, or correct TANDEM_AGENT_IMAGE (and --agent-pull-secret) on the operator and delete this pod.`;
+}
+
+/** A cluster without image volumes admits the pod and drops the volume, so the first sign is the runtime's error. */
+function lacksFile({ state, lastState }: ContainerStatus, path: string): boolean {
+  const errors = [state?.terminated, state?.waiting, lastState?.terminated];
+  return errors.some(
+    (error) =>
+      ["StartError", "RunContainerError", "CreateContainerError"].includes(error?.reason ?? "") &&
+      error?.message?.includes(path) &&
+      /no such file|not found/.test(error.message),
+  );
 }
 
 function whyStuck(run: Run, sidecar: Sidecar, tried: Method[], lastRefusal: string | undefined): string {

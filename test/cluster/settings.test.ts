@@ -8,6 +8,7 @@ import { root, until } from "../support/process.ts";
 import { api, configureOperator } from "./api.ts";
 import { test } from "./scenario.ts";
 import { installFile, kubectl, operatorReady, tryKubectl } from "./throwaway/cluster.ts";
+import { images } from "./throwaway/provider.ts";
 import * as make from "./workloads.ts";
 import { answersTerm, shell } from "./workloads.ts";
 
@@ -51,15 +52,21 @@ describe("the operator's settings", () => {
     },
   );
 
+  test("an image volume with no agent in it is named, with the fix", async ({ s }) => {
+    await configureOperator(["--agent-delivery=image-volume"], images.busybox);
+    await s.create(make.job({ tandem: { sidecars: "s" }, containers }));
+    expect(await s.event("SidecarStuck", "Job")).toMatch(/missing from its volume.*--agent-delivery=init-container/);
+  });
+
   test("the kustomization sets both images", async ({ onTestFinished }) => {
     const folder = scratchFolder(onTestFinished);
     cpSync(join(root, "deploy"), join(folder, "deploy"), { recursive: true });
-    const images = ["operator", "agent"].map((name) => ({
+    const renamed = ["operator", "agent"].map((name) => ({
       name: `tandem-${name}`,
       newName: `registry.example.com/${name}`,
       newTag: "1",
     }));
-    writeFileSync(join(folder, "kustomization.yaml"), JSON.stringify({ resources: ["deploy"], images }));
+    writeFileSync(join(folder, "kustomization.yaml"), JSON.stringify({ resources: ["deploy"], images: renamed }));
     const objects = parseAllDocuments(await kubectl(["kustomize", folder])).map((document) => document.toJS());
     const [operator] = objects.find(({ kind }) => kind === "Deployment").spec.template.spec.containers;
     expect([operator.image, operator.env[0].value]).toEqual([

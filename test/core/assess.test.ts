@@ -198,6 +198,25 @@ describe("the controller's decisions", () => {
     expect(warnings(given)).toEqual(expected);
   });
 
+  const agentError = (cause: string) => ({ message: `exec: "/.tandem/bin/tandem-agent": ${cause}` });
+  const startError = (cause: string) => ({
+    state: { terminated: { exitCode: 128, reason: "StartError", ...agentError(cause) } },
+  });
+  test.for<[string, object, boolean]>([
+    ["is not there", startError("no such file or directory"), true],
+    ["was not there last time", after(startError("no such file"), waiting("CrashLoopBackOff")), true],
+    ["is not found", { state: { waiting: { reason: "CreateContainerError", ...agentError("not found") } } }, true],
+    ["fails otherwise", startError("exec format error"), false],
+    [
+      "runs a missing hook",
+      { state: { waiting: { reason: "PostStartHookError", ...agentError("not found") } } },
+      false,
+    ],
+  ])("image volumes are blamed only if the agent is missing: it %s", ([, p, blamed]) => {
+    const { obstacles } = look({ p, s: running });
+    expect(obstacles.some(({ message }) => message.includes("--agent-delivery=init-container"))).toBe(blamed);
+  });
+
   test("an attempt keeps its number through back-off and restart", () => {
     const keys = (p: object) =>
       look({ policy: "OnFailure", p, s: running }).occurrences.flatMap(({ reason, key }) =>
