@@ -12,7 +12,7 @@ import { reportingStolenTime } from "./stolen-time.ts";
 import { benchWebhook } from "./webhook.ts";
 
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: "string", default: "19" } },
+  options: { rounds: { type: "string", default: "31" } },
   allowPositionals: true,
 });
 
