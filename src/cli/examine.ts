@@ -145,10 +145,11 @@ function examineWorkload(kind: WorkloadKind, blank: Examined, manifest: Manifest
   };
   if (result.kind !== "injected") return examined;
 
-  const after = plain(kind === "Pod" ? result.pod : before);
+  const template = plain(result.pod);
+  const after = kind === "Pod" ? template : plain(before);
   const { job } = workloadOf(kind, after);
-  const backoff = job && result.pod.spec.restartPolicy === "OnFailure" ? builtInBackoff(job, result.plan) : undefined;
-  if (job) job.spec = { ...job.spec, template: result.pod, ...(backoff && { backoffLimit: backoff.applied }) };
+  const backoff = job && template.spec.restartPolicy === "OnFailure" ? builtInBackoff(job, result.plan) : undefined;
+  if (job) job.spec = { ...job.spec, template, ...(backoff && { backoffLimit: backoff.applied }) };
   if (job && backoff)
     job.metadata = { ...job.metadata, annotations: { ...job.metadata?.annotations, ...backoffAnnotations(backoff) } };
   return { ...examined, after, backoff };

@@ -41,7 +41,10 @@ const steps: Record<string, Step> = {
 // The API server's limit for all of an object's annotations, less room for a relay and a rescue.
 const maxAnnotationBytes = 240 * 1024;
 
-/** All or nothing. A pod that was injected before is planned afresh, since another webhook may have added a container. */
+/**
+ * All or nothing. A pod that was injected before is planned afresh, since another webhook may have added a container.
+ * The result shares its unchanged parts with the input, which a diff then skips. `plain` makes a copy to edit or print.
+ */
 export function inject(pod: Pod, owners: Owners, { defaults, agent }: InjectOptions): InjectResult {
   const earlier = storedPlan(pod);
   const bare = earlier?.injection ? undo(pod, earlier.injection) : pod;
@@ -62,7 +65,7 @@ export function inject(pod: Pod, owners: Owners, { defaults, agent }: InjectOpti
     sharedProcesses: shares || undefined,
   };
   const stages = runSteps(bare, { plan, injection, config: decision.config, layout, agent });
-  const injected = plain(stages.at(-1)?.pod ?? bare);
+  const injected = stages.at(-1)?.pod ?? bare;
   if (annotationBytes(injected) > maxAnnotationBytes) {
     const problem =
       "The pod's annotations leave no room for tandem's plan within Kubernetes' limit of 256 KiB. Shorten them.";
@@ -71,7 +74,7 @@ export function inject(pod: Pod, owners: Owners, { defaults, agent }: InjectOpti
   return { kind: "injected", plan, pod: injected, stages };
 }
 
-/** Drops the fields that steps have set to undefined. */
+/** A copy without the fields that steps have set to undefined. */
 export function plain<T>(value: T): T {
   return JSON.parse(JSON.stringify(value)) as T;
 }

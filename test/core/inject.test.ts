@@ -71,7 +71,7 @@ function once(pod: any, delivery: "init-container" | "image-volume" = "init-cont
   const result = inject(pod, {}, { ...options, agent: { image: "agent:1", delivery, pullSecret: "registry" } });
   fc.pre(result.kind !== "idle");
   expect(result.kind).toBe("injected");
-  return (result as any).pod;
+  return plain((result as any).pod);
 }
 
 describe("injection", () => {
@@ -112,6 +112,19 @@ describe("injection", () => {
       expect(new Set(names).size).toBe(names.length);
       const { patch = [] } = mutatePod(pod, {}, options);
       expect(jsonPatch.applyPatch(copy, plain(patch), true).newDocument).toEqual((inject(pod, {}, options) as any).pod);
+    });
+    fc.assert(property, { seed, numRuns: 500 });
+  });
+
+  test("the patch of a second pass gives the same pod too, and is empty if nothing has changed", () => {
+    const property = fc.property(anyPod, fc.constantFrom("auto", "pkill", "native"), (pod, strategy) => {
+      const first = plain((inject(pod, {}, options) as any).pod ?? pod);
+      expect(mutatePod(first, {}, options).patch ?? []).toEqual([]);
+      first.metadata.annotations["strategy.tandem.job/c2"] &&= strategy;
+      first.metadata.annotations["tandem.job/strategy"] = strategy;
+      const { patch = [] } = mutatePod(first, {}, options);
+      const wanted = plain((inject(first, {}, options) as any).pod ?? first);
+      expect(jsonPatch.applyPatch(first, plain(patch), true).newDocument).toStrictEqual(wanted);
     });
     fc.assert(property, { seed, numRuns: 500 });
   });

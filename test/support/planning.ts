@@ -1,5 +1,5 @@
 import { standardDefaults } from "../../src/config/config.ts";
-import { type InjectOptions, inject } from "../../src/inject/inject.ts";
+import { type InjectOptions, inject, plain } from "../../src/inject/inject.ts";
 import { pod, type Shape } from "../cluster/workloads.ts";
 
 export const options: InjectOptions = {
@@ -12,7 +12,7 @@ export const tryInject = (shape: Shape) => inject(pod(shape) as any, {}, options
 export function injected(shape: Shape): { plan: any; pod: any } {
   const result = tryInject(shape);
   if (result.kind !== "injected") throw new Error(`not injected: ${JSON.stringify(result)}`);
-  return result;
+  return plain(result);
 }
 
 /** One seed for every property test. Set SEED to explore others. */
