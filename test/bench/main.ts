@@ -22,10 +22,10 @@ const alone = (bench: () => Promise<Target[]>) => async () => {
   return bench().finally(startOperator);
 };
 const parts: Record<string, () => Promise<Target[]>> = {
-  jobs: () => benchJobs(Number(values.rounds)),
+  jobs: () => reportingStolenTime(() => benchJobs(Number(values.rounds))),
   agent: benchAgent,
   webhook: alone(benchWebhook),
-  growth: alone(benchGrowth),
+  growth: alone(() => reportingStolenTime(benchGrowth)),
   memory: alone(benchMemory),
 };
 
@@ -42,7 +42,7 @@ try {
   const targets: Target[] = [];
   for (const [name, bench] of Object.entries(parts)) {
     if (positionals.length === 0 || positionals.includes(name))
-      targets.push(...(await step(`Measuring ${name}`, () => reportingStolenTime(bench))));
+      targets.push(...(await step(`Measuring ${name}`, bench)));
   }
   printTargets(targets);
 } finally {

@@ -4,7 +4,6 @@ import { createPods, deleteAll } from "./idle-pods.ts";
 import { inNamespace } from "./namespace.ts";
 import { caughtUp, type Operator, start, statusMib } from "./operator.ts";
 import { printTable, type Target } from "./report.ts";
-import { loadWebhook } from "./webhook.ts";
 
 async function memory(operator: Operator, pods: number) {
   await caughtUp(operator, pods);
@@ -54,8 +53,6 @@ export function benchMemory(): Promise<Target[]> {
           atMost: 1.05,
         },
         { name: "Resident after 20,000 came and went / before", value: churned.resident / warm.resident, atMost: 1.05 },
-        // A larger heap takes longer to collect.
-        await loadWebhook(operator, namespace, "5,000 pods"),
       ];
     } finally {
       await operator.stop();

@@ -14,6 +14,6 @@ export async function reportingStolenTime<T>(work: () => Promise<T>): Promise<T>
   const result = await work();
   const after = ticks();
   const share = (after.stolen - before.stolen) / (after.wanted - before.wanted);
-  console.log(`\nThe hypervisor withheld ${(100 * share).toFixed(0)}% of the CPU time that this part wanted.`);
+  console.log(`\nThe hypervisor withheld ${(100 * share).toFixed(0)}% of the CPU time that this measurement wanted.`);
   return result;
 }

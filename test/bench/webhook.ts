@@ -7,10 +7,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { pathOf } from "../../src/kube/paths.ts";
 import { certificateSecret, operatorNamespace } from "../../src/names.ts";
 import { api, metric } from "../cluster/api.ts";
-import { createJob, shape } from "./idle-pods.ts";
+import { createJob, createPods, deleteAll, shape } from "./idle-pods.ts";
 import { inNamespace } from "./namespace.ts";
-import { type Operator, start } from "./operator.ts";
+import { caughtUp, type Operator, start } from "./operator.ts";
 import { printTable, quantile, spread, type Target } from "./report.ts";
+import { reportingStolenTime } from "./stolen-time.ts";
 
 const [perSecond, turnSeconds, turns] = [200, 5, 12];
 
@@ -38,8 +39,8 @@ async function latencies(call: () => Promise<unknown>): Promise<number[]> {
 }
 
 /** Loads the operator and an empty server in turns. `state` says what else the operator holds. */
-export async function loadWebhook(operator: Operator, namespace: string, state: string): Promise<Target> {
-  const object = await createJob(namespace, "admitted", shape);
+async function loadWebhook(operator: Operator, namespace: string, state: string): Promise<Target> {
+  const object = await createJob(namespace, `admitted-${Date.now()}`, shape);
   const body = JSON.stringify({ request: { uid: "1", kind: { kind: "Pod" }, operation: "CREATE", namespace, object } });
   const { data } = await api().get<any>(pathOf("secrets", operatorNamespace, certificateSecret));
   const [ca, cert, key] = ["ca.crt", "tls.crt", "tls.key"].map((name) => atob(data[name]));
@@ -89,11 +90,18 @@ function summary(runs: number[][]): string[] {
 
 export function benchWebhook(): Promise<Target[]> {
   return inNamespace("webhook", async (namespace) => {
-    const operator = await start(namespace);
+    // A higher rate only shortens the wait for events to be sent.
+    const operator = await start(namespace, "--api-rate=1000");
+    const measure = (state: string) => reportingStolenTime(() => loadWebhook(operator, namespace, state));
     try {
-      return [await loadWebhook(operator, namespace, "no pods")];
+      const empty = await measure("no pods");
+      // A larger heap takes longer to collect.
+      await createPods(namespace, { jobs: 5000, each: 1, managed: true });
+      await caughtUp(operator, 5000);
+      return [empty, await measure("5,000 pods")];
     } finally {
       await operator.stop();
+      await deleteAll(namespace);
     }
   });
 }
