@@ -3,6 +3,7 @@ import { Mirror } from "../../src/kube/mirror.ts";
 import { pathOf } from "../../src/kube/paths.ts";
 import { api } from "../cluster/api.ts";
 import { kubectl } from "../cluster/throwaway/cluster.ts";
+import { containerOf } from "../support/pods.ts";
 import { until } from "../support/process.ts";
 
 /** The moments of one Job, in Unix milliseconds. Its primary "p" logs "start" and "end", and its sidecar is "s". */
@@ -49,12 +50,11 @@ export function jobTimer(namespace: string, signal: AbortSignal): (job: any) => 
     const succeeded = await until(`${name} to succeed`, () => seen.get(name)?.succeeded, 120_000, 50);
     const { pod, exitSeen = succeeded } = seen.get(name) ?? {};
     const podPath = pathOf("pods", namespace, pod.metadata.name);
-    const hasSidecar = [...pod.spec.containers, ...(pod.spec.initContainers ?? [])].some((c) => c.name === "s");
     const timeline = {
       created,
       workBegan: await loggedAt(podPath, "p", "start"),
       workEnded: await loggedAt(podPath, "p", "end"),
-      signalled: hasSidecar ? await loggedAt(podPath, "s", "got TERM") : undefined,
+      signalled: containerOf(pod, "s") ? await loggedAt(podPath, "s", "got TERM") : undefined,
       exitSeen,
       succeeded,
     };
