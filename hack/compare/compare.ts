@@ -1,11 +1,11 @@
-import { type Batch, runBatch } from "../generated/batch.ts";
-import { describeTrial, saveManifests } from "../generated/describe.ts";
-import { draw } from "../generated/draw.ts";
-import { inLab, type Lab } from "../generated/lab.ts";
-import type { manifestOf } from "../generated/manifest.ts";
-import type { Outcome } from "../generated/outcome.ts";
-import type { Recipe } from "../generated/recipe.ts";
-import { Trial } from "../generated/trial.ts";
+import { type Batch, runBatch } from "../jobgen/batch.ts";
+import { describeTrial, saveManifests } from "../jobgen/describe.ts";
+import { draw } from "../jobgen/draw.ts";
+import { inLab, type Lab } from "../jobgen/lab.ts";
+import type { manifestOf } from "../jobgen/manifest.ts";
+import type { Outcome } from "../jobgen/outcome.ts";
+import type { Recipe } from "../jobgen/recipe.ts";
+import { Trial } from "../jobgen/trial.ts";
 import { until } from "../lib/process.ts";
 import { staysAsItIs, type Verdict, verdictOf } from "./verdict.ts";
 

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Outcome } from "../generated/outcome.ts";
+import type { Outcome } from "../jobgen/outcome.ts";
 import {
   cancelled,
   cancelledEarly,
@@ -9,7 +9,7 @@ import {
   type Recipe,
   type SidecarRecipe,
   succeeds,
-} from "../generated/recipe.ts";
+} from "../jobgen/recipe.ts";
 
 export type Harm =
   | "refused"

@@ -1,4 +1,4 @@
-import type { Outcome, SidecarOutcome } from "../generated/outcome.ts";
+import type { Outcome, SidecarOutcome } from "../jobgen/outcome.ts";
 import {
   cancelled,
   interrupted,
@@ -7,7 +7,7 @@ import {
   type Recipe,
   runsOnce,
   type SidecarRecipe,
-} from "../generated/recipe.ts";
+} from "../jobgen/recipe.ts";
 import type { Harm } from "./harms.ts";
 
 /**

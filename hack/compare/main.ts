@@ -1,6 +1,6 @@
 import { Command, Option } from "commander";
 import { borrowCluster } from "../cluster/cluster.ts";
-import { withBatchOptions } from "../generated/batch.ts";
+import { withBatchOptions } from "../jobgen/batch.ts";
 import { runProgram, wholeNumber } from "../lib/flags.ts";
 import { type Comparison, compare, type Result, summary } from "./compare.ts";
 

@@ -1,5 +1,5 @@
-import type { Outcome } from "../generated/outcome.ts";
-import { crashes, isWatched, neverRuns, type Recipe } from "../generated/recipe.ts";
+import type { Outcome } from "../jobgen/outcome.ts";
+import { crashes, isWatched, neverRuns, type Recipe } from "../jobgen/recipe.ts";
 import type { Harm } from "./harms.ts";
 import { someSidecar } from "./limits.ts";
 

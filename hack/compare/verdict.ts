@@ -1,5 +1,5 @@
-import type { Outcome } from "../generated/outcome.ts";
-import { crashes, type Recipe, succeeds } from "../generated/recipe.ts";
+import type { Outcome } from "../jobgen/outcome.ts";
+import { crashes, type Recipe, succeeds } from "../jobgen/recipe.ts";
 import { attemptsDue, type Harm, harmsOf } from "./harms.ts";
 import { type Limit, limits, namesCure } from "./limits.ts";
 import { sharedFates } from "./shared-fates.ts";

@@ -2,7 +2,7 @@ import type { V1Probe } from "@kubernetes/client-node";
 import type { Container, Pod } from "../../src/api/objects.ts";
 import { standardDefaults } from "../../src/config/config.ts";
 import { inject } from "../../src/inject/inject.ts";
-import { Dice } from "../generated/dice.ts";
+import { Dice } from "../jobgen/dice.ts";
 import { template } from "../lib/workloads.ts";
 
 /** Draws pods, and passes them through the real planner. The model draws what their programs do. */

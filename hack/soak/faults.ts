@@ -4,7 +4,7 @@ import { operatorName, operatorNamespace } from "../../src/names.ts";
 import { api, operatorPods, remove } from "../cluster/api.ts";
 import { ctr } from "../cluster/namespaces.ts";
 import { restart } from "../cluster/restart.ts";
-import { Dice } from "../generated/dice.ts";
+import { Dice } from "../jobgen/dice.ts";
 import { run, until } from "../lib/process.ts";
 
 async function killLeader(): Promise<boolean> {

@@ -1,11 +1,11 @@
 import { Command } from "commander";
 import { managedLabel } from "../../src/names.ts";
 import { borrowCluster, operatorReady } from "../cluster/cluster.ts";
-import { type Batch, runBatch, withBatchOptions } from "../generated/batch.ts";
-import { describeTrial, saveManifests } from "../generated/describe.ts";
-import { draw } from "../generated/draw.ts";
-import { inLab, type Lab } from "../generated/lab.ts";
-import { Trial } from "../generated/trial.ts";
+import { type Batch, runBatch, withBatchOptions } from "../jobgen/batch.ts";
+import { describeTrial, saveManifests } from "../jobgen/describe.ts";
+import { draw } from "../jobgen/draw.ts";
+import { inLab, type Lab } from "../jobgen/lab.ts";
+import { Trial } from "../jobgen/trial.ts";
 import { runProgram, wholeNumber } from "../lib/flags.ts";
 import { until } from "../lib/process.ts";
 import { causeFaults, type Fault } from "./faults.ts";

@@ -1,6 +1,6 @@
 import { operatorName, type Reason } from "../../src/names.ts";
-import type { JobRecord, Outcome, PodRecord } from "../generated/outcome.ts";
-import { primaryName, type Recipe, succeeds } from "../generated/recipe.ts";
+import type { JobRecord, Outcome, PodRecord } from "../jobgen/outcome.ts";
+import { primaryName, type Recipe, succeeds } from "../jobgen/recipe.ts";
 import type { KubeEvent } from "../lib/objects.ts";
 
 export const problems = ["hangs", "false outcomes", "repeated work", "lost events", "doubled events"] as const;

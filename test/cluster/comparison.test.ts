@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { parse } from "yaml";
 import { compare, comparePair } from "../../hack/compare/compare.ts";
 import { limits } from "../../hack/compare/limits.ts";
-import { inLab } from "../../hack/generated/lab.ts";
+import { inLab } from "../../hack/jobgen/lab.ts";
 import { recipeWith } from "../support/recipes.ts";
 
 const timeout = 150;

@@ -1,4 +1,4 @@
-import type { Recipe } from "../../hack/generated/recipe.ts";
+import type { Recipe } from "../../hack/jobgen/recipe.ts";
 
 const container = { command: "given", user: "root", onTerm: "exits with 0", probes: {} };
 const hooks = { postStart: "none", preStop: "none" };

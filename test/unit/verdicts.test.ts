@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { limits } from "../../hack/compare/limits.ts";
 import { verdictOf } from "../../hack/compare/verdict.ts";
-import { draw } from "../../hack/generated/draw.ts";
-import { outcomeOf, recordPod } from "../../hack/generated/outcome.ts";
+import { draw } from "../../hack/jobgen/draw.ts";
+import { outcomeOf, recordPod } from "../../hack/jobgen/outcome.ts";
 import { countsOf } from "../../hack/soak/verdict.ts";
 import { recipeWith } from "../support/recipes.ts";
 

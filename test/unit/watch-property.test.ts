@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { draw } from "../../hack/generated/draw.ts";
-import { manifestOf } from "../../hack/generated/manifest.ts";
+import { draw } from "../../hack/jobgen/draw.ts";
+import { manifestOf } from "../../hack/jobgen/manifest.ts";
 import { inject, plain } from "../../src/inject/inject.ts";
 import { restartsPerRetry } from "../../src/plan/backoff.ts";
 import { options, seed } from "../support/planning.ts";
