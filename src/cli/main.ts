@@ -9,10 +9,10 @@ import { defaultAgentImage, operatorNamespace } from "../names.ts";
 import { runStates } from "../observe/summary.ts";
 import { messageOf, printable } from "../text.ts";
 import { injectedSidecars } from "./advice/hints.ts";
+import type { ClusterFlags } from "./cluster/connection.ts";
 import { type ExplainFlags, explain } from "./commands/explain.ts";
 import { injectManifests } from "./commands/inject.ts";
 import type { StatusFlags } from "./commands/status.ts";
-import type { ClusterFlags } from "./connection.ts";
 import type { OfflineOptions } from "./manifests/examine.ts";
 import { type Input, parseInput } from "./manifests/input.ts";
 import { readSources } from "./manifests/sources.ts";
@@ -125,7 +125,7 @@ async function inputOf(objects: string[], flags: FileFlags & ExplainFlags & Clus
   if (objects.length === 0) return parseInput(await readSources(filename));
   if (filename.length > 0)
     throw new Error("name either files or a cluster's objects, not both. Each file needs its own -f.");
-  return (await import("./live-objects.ts")).readLive(objects, flags);
+  return (await import("./cluster/live-objects.ts")).readLive(objects, flags);
 }
 
 fileCommand(
@@ -199,7 +199,7 @@ program
   .option("--agent-image <image>", "the dry run's image, if you may not read the operator's Deployment")
   .addHelpText("after", examples("TANDEM check -n billing --run"))
   .action(async (_, command: Command) => {
-    process.exitCode = await (await import("./check/check.ts")).check(command.optsWithGlobals());
+    process.exitCode = await (await import("./commands/check.ts")).check(command.optsWithGlobals());
   });
 
 // A reader such as `head` may stop early.

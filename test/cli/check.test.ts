@@ -10,9 +10,9 @@ import {
   judgeVersion,
   judgeWebhook,
   seesNewPods,
-} from "../../src/cli/check/judge-install.ts";
-import { agentImageOf, managesNamespace } from "../../src/cli/check/operator-settings.ts";
-import { outcomeOf } from "../../src/cli/check/test-pods.ts";
+} from "../../src/cli/checks/judge-install.ts";
+import { agentImageOf, managesNamespace } from "../../src/cli/checks/operator-settings.ts";
+import { outcomeOf } from "../../src/cli/checks/test-pods.ts";
 import { parseSettings, scopeOf } from "../../src/operator/settings.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { tandem } from "../support/tandem.ts";

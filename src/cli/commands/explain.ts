@@ -3,12 +3,12 @@ import { type Advised, adviceFor, asAnnotations } from "../advice/advice.ts";
 import { type Examined, examineManifest, type OfflineOptions, withAnnotations } from "../manifests/examine.ts";
 import type { Input, ParsedFile } from "../manifests/input.ts";
 import { save, withAdditions } from "../manifests/write.ts";
-import { type Format, serialize } from "../output.ts";
+import { type Format, serialize } from "../output/serialize.ts";
+import { findingLines } from "../output/terminal.ts";
 import { lookUp, type ReadImage } from "../registries/lookup.ts";
 import { changesets } from "../reports/changesets.ts";
 import { describeFleet } from "../reports/fleet.ts";
 import { describeWorkload } from "../reports/workload.ts";
-import { findingLines } from "../terminal.ts";
 
 export interface ExplainFlags {
   output: Format;

@@ -9,8 +9,8 @@ import { type Examined, examineManifest, type OfflineOptions, withAnnotations } 
 import type { Input } from "../manifests/input.ts";
 import type { Manifest } from "../manifests/parse.ts";
 import { rewrite } from "../manifests/rewrite.ts";
+import { findingLines } from "../output/terminal.ts";
 import { lookUp, type ReadImage } from "../registries/lookup.ts";
-import { findingLines } from "../terminal.ts";
 
 /** Prints all of the manifests or none. Returns the exit code. Images are looked up only if there is a reader. */
 export async function injectManifests(

@@ -2,11 +2,11 @@ import { domain, modeKey } from "../../names.ts";
 import { printable } from "../../text.ts";
 import type { BlockedPod, JobPod } from "../advice/blocked-jobs.ts";
 import type { StuckPod } from "../advice/stuck-jobs.ts";
-import { type ClusterFlags, connect, scopeText } from "../connection.ts";
-import { type Format, serialize } from "../output.ts";
+import { type ClusterFlags, connect, scopeText } from "../cluster/connection.ts";
+import { survey } from "../cluster/survey.ts";
+import { type Format, serialize } from "../output/serialize.ts";
+import { age, paint, table } from "../output/terminal.ts";
 import { describeNamespaces, describeWorkloads } from "../reports/namespaces.ts";
-import { survey } from "../survey.ts";
-import { age, paint, table } from "../terminal.ts";
 
 export interface ScanFlags extends ClusterFlags {
   output: Format;

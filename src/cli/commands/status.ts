@@ -4,10 +4,10 @@ import { pathOf } from "../../kube/paths.ts";
 import { operatorName } from "../../names.ts";
 import { type Collection, collectionDocument } from "../../status/collection.ts";
 import { parseJson, printable } from "../../text.ts";
-import { type ClusterFlags, type Connection, connect, scopeText } from "../connection.ts";
-import { type Format, serialize } from "../output.ts";
-import { getThrough } from "../port-forward.ts";
-import { age, table } from "../terminal.ts";
+import { type ClusterFlags, type Connection, connect, scopeText } from "../cluster/connection.ts";
+import { getThrough } from "../cluster/port-forward.ts";
+import { type Format, serialize } from "../output/serialize.ts";
+import { age, table } from "../output/terminal.ts";
 
 export interface StatusFlags extends ClusterFlags {
   output: Format;

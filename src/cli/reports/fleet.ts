@@ -1,7 +1,7 @@
 import { allSidecars } from "../../plan/format.ts";
 import { printable } from "../../text.ts";
 import type { Advised } from "../advice/advice.ts";
-import { bullet, findingLines, paint, table } from "../terminal.ts";
+import { bullet, findingLines, paint, table } from "../output/terminal.ts";
 
 /** Many workloads at a glance: a row for each, each note and warning once, and a summary. */
 

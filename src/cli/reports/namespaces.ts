@@ -1,8 +1,8 @@
 import { domain, modeKey } from "../../names.ts";
 import { printable } from "../../text.ts";
 import type { NamespacePreview, WorkloadPreview } from "../advice/enforcement.ts";
-import type { Survey } from "../survey.ts";
-import { findingLines, table } from "../terminal.ts";
+import type { Survey } from "../cluster/survey.ts";
+import { findingLines, table } from "../output/terminal.ts";
 
 /** What `enforce` would do, with a row for each namespace. */
 export function describeNamespaces({ namespaces, stuck, unread }: Survey): string[] {

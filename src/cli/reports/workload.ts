@@ -12,8 +12,8 @@ import { formatDuration, printable } from "../../text.ts";
 import type { Advised } from "../advice/advice.ts";
 import type { Examined } from "../manifests/examine.ts";
 import { pathText } from "../manifests/sites.ts";
-import { toYaml } from "../output.ts";
-import { bullet, findingLines, paint, table } from "../terminal.ts";
+import { toYaml } from "../output/serialize.ts";
+import { bullet, findingLines, paint, table } from "../output/terminal.ts";
 import { valuesOf } from "./levels.ts";
 
 /** One workload in full. For an object of a cluster, the changes to its pod are shown only on request. */

@@ -2,13 +2,13 @@ import { containerName } from "../../config/values.ts";
 import { hasCode, type KubeClient } from "../../kube/client.ts";
 import { defaultAgentImage } from "../../names.ts";
 import { messageOf, quote } from "../../text.ts";
-import { type ClusterFlags, connect } from "../connection.ts";
-import { type Admitted, checkAdmission } from "./admission.ts";
-import { type Place, readInstall } from "./install.ts";
-import * as judge from "./judge-install.ts";
-import { fail, format, type Line, skip } from "./line.ts";
-import { agentImageOf, flagOf } from "./operator-settings.ts";
-import { checkImageVolume, checkRun } from "./run.ts";
+import { type Admitted, checkAdmission } from "../checks/dry-run.ts";
+import { type Place, readInstall } from "../checks/install.ts";
+import * as judge from "../checks/judge-install.ts";
+import { fail, format, type Line, skip } from "../checks/line.ts";
+import { agentImageOf, flagOf } from "../checks/operator-settings.ts";
+import { checkImageVolume, checkRun } from "../checks/trial-run.ts";
+import { type ClusterFlags, connect } from "../cluster/connection.ts";
 
 export interface CheckFlags extends ClusterFlags {
   run?: boolean;

@@ -1,12 +1,12 @@
-import { batchOwner, type KubeObject, type Pod } from "../api/objects.ts";
-import { lookUpOwners, type Owners } from "../api/ownership.ts";
-import { type Workload, workloadOf } from "../inject/workload.ts";
-import type { Page } from "../kube/client.ts";
-import { pathOf } from "../kube/paths.ts";
-import { hasEnded } from "../observe/run.ts";
-import { type BlockedPod, blockedPod, type PodWarning } from "./advice/blocked-jobs.ts";
-import { enforceFrees, type NamespacePreview, previewNamespace } from "./advice/enforcement.ts";
-import { type StuckPod, stuckPod } from "./advice/stuck-jobs.ts";
+import { batchOwner, type KubeObject, type Pod } from "../../api/objects.ts";
+import { lookUpOwners, type Owners } from "../../api/ownership.ts";
+import { type Workload, workloadOf } from "../../inject/workload.ts";
+import type { Page } from "../../kube/client.ts";
+import { pathOf } from "../../kube/paths.ts";
+import { hasEnded } from "../../observe/run.ts";
+import { type BlockedPod, blockedPod, type PodWarning } from "../advice/blocked-jobs.ts";
+import { enforceFrees, type NamespacePreview, previewNamespace } from "../advice/enforcement.ts";
+import { type StuckPod, stuckPod } from "../advice/stuck-jobs.ts";
 import { type Connection, ifAllowed, readNamespaceObject } from "./connection.ts";
 
 /** Reads what `scan` reports. It needs pods and Jobs, and does without whatever else may not be read. */

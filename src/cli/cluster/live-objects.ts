@@ -1,11 +1,11 @@
-import { batchOwner, type KubeObject } from "../api/objects.ts";
-import { pathOf } from "../kube/paths.ts";
-import { quote } from "../text.ts";
+import { batchOwner, type KubeObject } from "../../api/objects.ts";
+import { pathOf } from "../../kube/paths.ts";
+import { quote } from "../../text.ts";
+import type { Input } from "../manifests/input.ts";
+import { liveAmong } from "../manifests/owners.ts";
+import { parseManifests } from "../manifests/parse.ts";
+import type { TypedObject } from "../manifests/sites.ts";
 import { type ClusterFlags, type Connection, connect, ifAllowed, readNamespaceObject } from "./connection.ts";
-import type { Input } from "./manifests/input.ts";
-import { liveAmong } from "./manifests/owners.ts";
-import { parseManifests } from "./manifests/parse.ts";
-import type { TypedObject } from "./manifests/sites.ts";
 
 /** Reads the objects that a command line names as kubectl does, and their owners. */
 

@@ -1,6 +1,6 @@
 import { styleText } from "node:util";
-import type { Findings } from "../inject/workload.ts";
-import { printable } from "../text.ts";
+import type { Findings } from "../../inject/workload.ts";
+import { printable } from "../../text.ts";
 
 type Style = "bold" | "dim" | "red" | "green" | "yellow" | "cyan";
 

@@ -3,7 +3,7 @@ import { ApiError, hasCode, type Page } from "../../kube/client.ts";
 import { pathOf } from "../../kube/paths.ts";
 import { pause } from "../../kube/timing.ts";
 import { formatDuration } from "../../text.ts";
-import type { Admitted } from "./admission.ts";
+import type { Admitted } from "./dry-run.ts";
 import type { Place } from "./install.ts";
 import { fail, type Line, ok, serverMessage, skip } from "./line.ts";
 import { type CheckedPod, imageVolumePod, managedPod, type Outcome, outcomeOf, whyPending } from "./test-pods.ts";

@@ -1,5 +1,5 @@
 import { messageOf, printable } from "../../text.ts";
-import { paint } from "../terminal.ts";
+import { paint } from "../output/terminal.ts";
 
 /** One line of the report. Only `fail` makes the command exit with 1. */
 export interface Line {

@@ -3,7 +3,7 @@ import { Duplex, PassThrough } from "node:stream";
 import { text } from "node:stream/consumers";
 import type { KubeConfig } from "@kubernetes/client-node";
 import { PortForward } from "@kubernetes/client-node/dist/portforward.js";
-import { mediaType } from "../status/collection.ts";
+import { mediaType } from "../../status/collection.ts";
 
 export interface Target {
   namespace: string;
