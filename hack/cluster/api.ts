@@ -1,6 +1,6 @@
 import type { Pod } from "../../src/api/objects.ts";
 import { hasCode, KubeClient, type Page, type Query } from "../../src/kube/client.ts";
-import { loadKubeConfig } from "../../src/kube/kubeconfig.ts";
+import { loadKubeConfig } from "../../src/kubeconfig/load.ts";
 import { until } from "../lib/process.ts";
 import { kubectl, operatorReady } from "./cluster.ts";
 import { images, kubeconfig } from "./provider.ts";

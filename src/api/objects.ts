@@ -110,3 +110,19 @@ export function timeOf(timestamp: string | undefined): number | undefined {
   const ms = Date.parse(timestamp ?? "");
   return Number.isNaN(ms) ? undefined : ms;
 }
+
+const defaultBackoffLimit = 6;
+
+export function backoffLimitOf(job: Job): number {
+  return job.spec?.backoffLimit ?? defaultBackoffLimit;
+}
+
+const endingConditions = ["Complete", "Failed", "FailureTarget", "SuccessCriteriaMet"];
+
+export function endingOf(job: Job | undefined): string | undefined {
+  return job?.status?.conditions?.find((c) => c.status === "True" && endingConditions.includes(c.type))?.type;
+}
+
+export function jobHasEnded(job: Job | undefined): boolean {
+  return endingOf(job) !== undefined;
+}

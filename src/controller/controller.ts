@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { type KubeObject, keyOf, type Pod } from "../api/objects.ts";
+import type { ClusterCache, OwnedPod, PodListener } from "../cache/cluster-cache.ts";
 import type { Defaults } from "../config/config.ts";
-import type { ClusterCache, OwnedPod, PodListener } from "../kube/cache.ts";
 import { hasCode, isRefusal, type KubeClient } from "../kube/client.ts";
 import { KeyedQueue } from "../kube/queue.ts";
 import type { Metrics } from "../metrics/metrics.ts";

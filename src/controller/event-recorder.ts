@@ -3,11 +3,11 @@ import type { Logger } from "pino";
 import { type KubeObject, keyOf, type Pod } from "../api/objects.ts";
 import type { Owners } from "../api/ownership.ts";
 import { readNamespace } from "../config/namespace.ts";
-import type { EventSender } from "../kube/events.ts";
 import type { Reason } from "../names.ts";
 import { podFailureKey } from "../observe/failure.ts";
 import type { PodEvent } from "../observe/pod-event.ts";
 import { printable } from "../text.ts";
+import type { EventSender } from "../writers/event-sender.ts";
 
 // Events expire after an hour by default. After that, the API server would accept a duplicate as new.
 const maxAgeMs = 45 * 60_000;

@@ -1,6 +1,5 @@
 import type { Annotations, Job, Pod } from "../api/objects.ts";
 import { isRefusal, type KubeClient } from "../kube/client.ts";
-import { writeBackoffLimit } from "../kube/job-limit.ts";
 import { pathOf } from "../kube/paths.ts";
 import { failedAnnotation, relayAnnotation, rescueAnnotation } from "../names.ts";
 import { checkContainer, hasEphemeral, isStandIn } from "../observe/agent-image.ts";
@@ -11,6 +10,7 @@ import { stepsTaken, storedJournal } from "../observe/rescue-journal.ts";
 import { checkPatch, imagePatch, rescueContainerName, signalPatch } from "../observe/rescue-patches.ts";
 import type { Run, Sidecar } from "../observe/run.ts";
 import type { BackoffRecord } from "../plan/backoff.ts";
+import { writeBackoffLimit } from "../writers/limit-writer.ts";
 import type { Request } from "./refusal-log.ts";
 
 /** Every change that the controller makes to a pod or a Job. */

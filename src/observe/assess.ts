@@ -1,7 +1,7 @@
 import type { Pod } from "../api/objects.ts";
+import { backoffLimitOf } from "../api/objects.ts";
 import type { Owners } from "../api/ownership.ts";
 import type { Defaults } from "../config/config.ts";
-import { backoffLimitOf } from "../plan/backoff.ts";
 import { audit } from "./audit.ts";
 import {
   addTallies,

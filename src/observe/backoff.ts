@@ -1,15 +1,9 @@
 import type { Job } from "../api/objects.ts";
-import {
-  type BackoffRecord,
-  backoffLimitOf,
-  backoffRecord,
-  restartsPerRetry,
-  wantedBackoffLimit,
-} from "../plan/backoff.ts";
+import { backoffLimitOf, jobHasEnded } from "../api/objects.ts";
+import { type BackoffRecord, backoffRecord, restartsPerRetry, wantedBackoffLimit } from "../plan/backoff.ts";
 import { costsRestarts, type RescueStep } from "./rescue.ts";
 import { comingRestarts, countedRestarts, excusedRestarts, ownRestarts } from "./restarts.ts";
 import { hasEnded, type Run } from "./run.ts";
-import { jobHasEnded } from "./trim.ts";
 
 export type BackoffAction =
   | { kind: "none" }

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import type { Pod } from "../api/objects.ts";
+import { jobHasEnded } from "../api/objects.ts";
 import { domain, failedAnnotation } from "../names.ts";
 import { isMadeNative } from "../plan/format.ts";
 import { restartsOn } from "../plan/restarts.ts";
@@ -9,7 +10,6 @@ import { blocksPrimary, cannotPull, describeState, neverStarted, turnBeganAt } f
 import { describeCode, type PodEvent } from "./pod-event.ts";
 import { hasEnded, isFatal, isTerminating, type Run, type Sidecar } from "./run.ts";
 import { failedByItself } from "./sidecar-exits.ts";
-import { jobHasEnded } from "./trim.ts";
 
 /** When the controller fails a pod. It lowers the pod's activeDeadlineSeconds, and the kubelet stops every container. */
 

@@ -1,4 +1,4 @@
-import { timeOf } from "../api/objects.ts";
+import { jobHasEnded, timeOf } from "../api/objects.ts";
 import { stopTimeMs } from "../plan/order.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { acceptsStandIn } from "../plan/stand-in.ts";
@@ -10,7 +10,6 @@ import { type Method, stepsTaken, wasRescued } from "./rescue-journal.ts";
 import { rescueContainerName, rescueUser } from "./rescue-patches.ts";
 import { hasEnded, isFatal, isTerminating, type Run, type Sidecar, wasFailed, wouldRepeatWork } from "./run.ts";
 import { stopBeganAt } from "./sidecar-exits.ts";
-import { jobHasEnded } from "./trim.ts";
 
 /**
  * How the operator ends a sidecar from outside, under watch or as a rescue.

@@ -1,5 +1,6 @@
 import {
   allContainers,
+  backoffLimitOf,
   type Container,
   type ContainerStatus,
   type Pod,
@@ -10,7 +11,6 @@ import { annotationLevels, type Owners } from "../api/ownership.ts";
 import { type Defaults, readConfig } from "../config/config.ts";
 import { namespaceMode } from "../config/namespace.ts";
 import { failedAnnotation, modeKey } from "../names.ts";
-import { backoffLimitOf } from "../plan/backoff.ts";
 import {
   allSidecars,
   type ExitCodes,

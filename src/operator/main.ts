@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { pino } from "pino";
-import { loadKubeConfig } from "../kube/kubeconfig.ts";
+import { loadKubeConfig } from "../kubeconfig/load.ts";
 import { messageOf } from "../text.ts";
 import { runOperator } from "./operator.ts";
 import { parseSettings, usage } from "./settings.ts";

@@ -3,13 +3,12 @@ import type https from "node:https";
 import { hostname } from "node:os";
 import type { KubeConfig } from "@kubernetes/client-node";
 import type { Logger } from "pino";
+import { ClusterCache } from "../cache/cluster-cache.ts";
 import { CertificateRotator } from "../certificates/rotator.ts";
 import type { Defaults } from "../config/config.ts";
 import { Controller } from "../controller/controller.ts";
 import { EventRecorder } from "../controller/event-recorder.ts";
-import { ClusterCache } from "../kube/cache.ts";
 import { type ClientOptions, KubeClient } from "../kube/client.ts";
-import { EventSender } from "../kube/events.ts";
 import { Election } from "../kube/lease.ts";
 import { Metrics } from "../metrics/metrics.ts";
 import { operatorName } from "../names.ts";
@@ -17,6 +16,7 @@ import { History } from "../status/history.ts";
 import { type AdmissionOptions, mutating, mutatingJobs, validating } from "../webhook/admission.ts";
 import { alwaysPodWarner } from "../webhook/always-pods.ts";
 import { createWebhookServer } from "../webhook/server.ts";
+import { EventSender } from "../writers/event-sender.ts";
 import { type Settings, scopeOf } from "./settings.ts";
 
 /** What the controller and the webhook share. */

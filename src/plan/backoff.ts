@@ -4,16 +4,11 @@ import type { Plan } from "./format.ts";
 
 /** Under OnFailure the Job controller adds up the restarts of all containers, and fails the Job when they reach backoffLimit. */
 
-const defaultBackoffLimit = 6;
 const maxInt32 = 2 ** 31 - 1;
 
 export interface BackoffRecord {
   original: number;
   applied: number;
-}
-
-export function backoffLimitOf(job: Job): number {
-  return job.spec?.backoffLimit ?? defaultBackoffLimit;
 }
 
 export function backoffRecord(job: Job): BackoffRecord | undefined {

@@ -1,8 +1,8 @@
 import type { Logger } from "pino";
 import { batchOwner, type KubeObject, type Pod } from "../api/objects.ts";
 import { type FindOwner, lookUpOwners, type Owners } from "../api/ownership.ts";
+import type { ClusterCache } from "../cache/cluster-cache.ts";
 import type { InjectOptions } from "../inject/inject.ts";
-import type { ClusterCache } from "../kube/cache.ts";
 import type { KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
 import { messageOf } from "../text.ts";

@@ -3,9 +3,9 @@ import type { Pod } from "../api/objects.ts";
 import { selectorQuery } from "../api/ownership.ts";
 import { hasConfig } from "../config/keys.ts";
 import type { KubeClient } from "../kube/client.ts";
-import type { EventSender } from "../kube/events.ts";
 import { pathOf } from "../kube/paths.ts";
 import { messageOf } from "../text.ts";
+import type { EventSender } from "../writers/event-sender.ts";
 
 const lookAfterMs = 2000;
 const maxPending = 100;

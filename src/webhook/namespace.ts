@@ -1,6 +1,6 @@
 import { z } from "zod";
+import { cannotReadNamespaces, sayTheSame, trimNamespace } from "../cache/namespace-cache.ts";
 import { readNamespace } from "../config/namespace.ts";
-import { cannotReadNamespaces, sayTheSame, trimNamespace } from "../kube/namespaces.ts";
 import type { Verdict } from "./review.ts";
 
 const texts = z.record(z.string(), z.string()).optional();

@@ -1,10 +1,10 @@
 import type { Logger } from "pino";
-import { type Job, keyOf } from "../api/objects.ts";
+import { backoffLimitOf, type Job, keyOf } from "../api/objects.ts";
 import { hasCode, isRefusal, type KubeClient } from "../kube/client.ts";
-import { writeBackoffLimit } from "../kube/job-limit.ts";
 import { pathOf } from "../kube/paths.ts";
-import { backoffLimitOf, backoffRecord, wantedBackoffLimit } from "../plan/backoff.ts";
+import { backoffRecord, wantedBackoffLimit } from "../plan/backoff.ts";
 import { messageOf, printable } from "../text.ts";
+import { writeBackoffLimit } from "../writers/limit-writer.ts";
 
 // The answer has to come within the webhook's timeout, or the pod is admitted with no plan at all.
 const patienceMs = 2000;

@@ -1,8 +1,8 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, expect, test } from "vitest";
-import { loadKubeConfig } from "../../src/kube/kubeconfig.ts";
-import { proxyFor } from "../../src/kube/proxy.ts";
+import { loadKubeConfig } from "../../src/kubeconfig/load.ts";
+import { proxyFor } from "../../src/kubeconfig/proxy.ts";
 import { bundledCommand } from "../support/bundle.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { describeKubeconfigs } from "../support/kubeconfigs.ts";

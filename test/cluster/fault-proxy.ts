@@ -3,7 +3,7 @@ import http from "node:http";
 import https from "node:https";
 import type { AddressInfo } from "node:net";
 import { kubeconfig } from "../../hack/cluster/provider.ts";
-import { loadKubeConfig } from "../../src/kube/kubeconfig.ts";
+import { loadKubeConfig } from "../../src/kubeconfig/load.ts";
 
 /** Sits on loopback in front of the real API server, and spoils what passes on request. */
 export async function startFaultProxy(token: string) {

@@ -2,7 +2,7 @@ import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { expect, test } from "vitest";
 import * as make from "../../hack/lib/workloads.ts";
-import { ClusterCache } from "../../src/kube/cache.ts";
+import { ClusterCache } from "../../src/cache/cluster-cache.ts";
 import { lifetime, log, serve, soon } from "./scripted-server.ts";
 
 setFlagsFromString("--expose-gc");

@@ -2,7 +2,7 @@ import type http from "node:http";
 import { json } from "node:stream/consumers";
 import { expect, test } from "vitest";
 import { EventRecorder } from "../../src/controller/event-recorder.ts";
-import { EventSender } from "../../src/kube/events.ts";
+import { EventSender } from "../../src/writers/event-sender.ts";
 import { log, serve, soon } from "./scripted-server.ts";
 
 /** A sender whose server answers as `answer` says. Undefined holds the request. */

@@ -8,7 +8,7 @@ import { onTestFinished } from "vitest";
 import { loopbackKubeconfig } from "../../hack/lib/operator.ts";
 import { until } from "../../hack/lib/process.ts";
 import { type ClientOptions, KubeClient } from "../../src/kube/client.ts";
-import { loadKubeConfig } from "../../src/kube/kubeconfig.ts";
+import { loadKubeConfig } from "../../src/kubeconfig/load.ts";
 import { scratchFolder } from "../support/folder.ts";
 
 export const log = pino({ enabled: false });

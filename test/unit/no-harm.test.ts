@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import type { Shape } from "../../hack/lib/workloads.ts";
+import { trimPod } from "../../src/cache/trim.ts";
 import { standardDefaults } from "../../src/config/config.ts";
 import { assess } from "../../src/observe/assess.ts";
 import { failsGoodWork } from "../../src/observe/run.ts";
-import { trimPod } from "../../src/observe/trim.ts";
 import { injected } from "../support/planning.ts";
 
 const time = (seconds: number) => new Date(seconds * 1000).toISOString();

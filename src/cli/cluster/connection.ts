@@ -1,7 +1,7 @@
 import type { KubeConfig } from "@kubernetes/client-node";
 import type { KubeObject } from "../../api/objects.ts";
 import { hasCode, KubeClient } from "../../kube/client.ts";
-import { type ClusterChoice, loadKubeConfig } from "../../kube/kubeconfig.ts";
+import { type ClusterChoice, loadKubeConfig } from "../../kubeconfig/load.ts";
 
 export interface ClusterFlags extends ClusterChoice {
   namespace?: string;

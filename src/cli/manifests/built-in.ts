@@ -1,4 +1,5 @@
 import type { Job, KubeObject, Pod } from "../../api/objects.ts";
+import { backoffLimitOf } from "../../api/objects.ts";
 import { plain } from "../../inject/inject.ts";
 import { withAgentImage } from "../../inject/installer.ts";
 import { layoutFor } from "../../inject/layout.ts";
@@ -7,7 +8,6 @@ import { defaultAgentImage } from "../../names.ts";
 import {
   type BackoffRecord,
   backoffAnnotations,
-  backoffLimitOf,
   backoffRecord,
   restartsPerRetry,
   wantedBackoffLimit,

@@ -3,7 +3,7 @@ import http from "node:http";
 import https from "node:https";
 import { HttpsProxyAgent } from "hpagent";
 import { z } from "zod";
-import { isLoopback, proxyFor } from "../../kube/proxy.ts";
+import { isLoopback, proxyFor } from "../../kubeconfig/proxy.ts";
 import { parseJson, printable } from "../../text.ts";
 
 /** Reads a public image through a registry that stands in front of another. It has no login, so it can leak none. */

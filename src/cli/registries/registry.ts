@@ -1,7 +1,7 @@
 import client from "@snyk/docker-registry-v2-client";
 import { HttpsProxyAgent } from "hpagent";
 import { z } from "zod";
-import { isLoopback, proxyFor } from "../../kube/proxy.ts";
+import { isLoopback, proxyFor } from "../../kubeconfig/proxy.ts";
 import { formatDuration, messageOf, parseJson, printable } from "../../text.ts";
 import { getAnonymously, Redirected } from "./anonymous.ts";
 import { dockerLogin, type Login } from "./docker-login.ts";

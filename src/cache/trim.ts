@@ -9,6 +9,7 @@ import type {
   Pod,
   PodStatus,
 } from "../api/objects.ts";
+import { endingOf } from "../api/objects.ts";
 import { isConfigKey } from "../config/keys.ts";
 import { limits } from "../config/values.ts";
 import {
@@ -19,10 +20,10 @@ import {
   relayAnnotation,
   rescueAnnotation,
 } from "../names.ts";
+import { agentLines } from "../observe/termination-message.ts";
 import { isWindows } from "../plan/plan.ts";
 import { recipeFor } from "../sidecars/recognise.ts";
 import { cut } from "../text.ts";
-import { agentLines } from "./termination-message.ts";
 
 /** The caches hold only the fields that the controller reads: a small part of each object. */
 
@@ -76,16 +77,6 @@ export function trimJob(job: Job): Job {
     status:
       ending === undefined ? (failed ? { failed } : undefined) : { conditions: [{ type: ending, status: "True" }] },
   };
-}
-
-const endingConditions = ["Complete", "Failed", "FailureTarget", "SuccessCriteriaMet"];
-
-function endingOf(job: Job | undefined): string | undefined {
-  return job?.status?.conditions?.find((c) => c.status === "True" && endingConditions.includes(c.type))?.type;
-}
-
-export function jobHasEnded(job: Job | undefined): boolean {
-  return endingOf(job) !== undefined;
 }
 
 export function trimCronJob({ metadata }: CronJob): CronJob {

@@ -4,6 +4,7 @@ import {
   batchOwner,
   type CronJob,
   type Job,
+  jobHasEnded,
   type KubeObject,
   keyOf,
   type OwnerReference,
@@ -12,19 +13,19 @@ import {
 import { cronJobOwns, lookUpOwners, type Owners, provenOwners, selectorQuery } from "../api/ownership.ts";
 import { hasConfig } from "../config/keys.ts";
 import { namespaceMode } from "../config/namespace.ts";
+import type { KubeClient, Page } from "../kube/client.ts";
+import { Informer } from "../kube/informer.ts";
+import { InformerSet } from "../kube/informer-set.ts";
+import { pathOf, type Resource } from "../kube/paths.ts";
+import { KeyedQueue } from "../kube/queue.ts";
+import { pause } from "../kube/timing.ts";
 import { planAnnotation } from "../names.ts";
-import { jobHasEnded, trimCronJob, trimJob, trimPod } from "../observe/trim.ts";
 import { messageOf } from "../text.ts";
-import type { KubeClient, Page } from "./client.ts";
-import { Informer } from "./informer.ts";
-import { InformerSet } from "./informer-set.ts";
 import { Interner } from "./interner.ts";
-import { NamespaceCache } from "./namespaces.ts";
-import { pathOf, type Resource } from "./paths.ts";
-import { KeyedQueue } from "./queue.ts";
+import { NamespaceCache } from "./namespace-cache.ts";
 import { differs, namespaceTakes, onlyCountsRose } from "./relevance.ts";
 import { isStub, maxCachedSize, type Stub, stubOf } from "./stubs.ts";
-import { pause } from "./timing.ts";
+import { trimCronJob, trimJob, trimPod } from "./trim.ts";
 
 export interface CacheOptions {
   client: KubeClient;

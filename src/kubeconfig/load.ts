@@ -6,8 +6,8 @@ import type { Cluster, User } from "@kubernetes/client-node";
 import { KubeConfig } from "@kubernetes/client-node/dist/config.js";
 import { quote } from "../text.ts";
 import { execCredentials } from "./exec-plugin.ts";
-import { type ClusterEntry, type Selection, selectContext, type UserEntry } from "./kubeconfig-file.ts";
 import { proxyFor } from "./proxy.ts";
+import { type ClusterEntry, type Selection, selectContext, type UserEntry } from "./select-context.ts";
 
 export interface ClusterChoice {
   kubeconfig?: string;

@@ -5,7 +5,7 @@ import { text } from "node:stream/consumers";
 import { isatty } from "node:tty";
 import { z } from "zod";
 import { parseJson, printable } from "../text.ts";
-import type { ClusterEntry, ExecPlugin } from "./kubeconfig-file.ts";
+import type { ClusterEntry, ExecPlugin } from "./select-context.ts";
 
 const status = z
   .object({

@@ -3,12 +3,12 @@ import type { Logger } from "pino";
 import type { KubeObject } from "../api/objects.ts";
 import { isConfigKey } from "../config/keys.ts";
 import { limits } from "../config/values.ts";
+import type { KubeClient } from "../kube/client.ts";
+import { Informer } from "../kube/informer.ts";
+import { InformerSet } from "../kube/informer-set.ts";
+import { pathOf } from "../kube/paths.ts";
 import { modeKey } from "../names.ts";
 import { cut } from "../text.ts";
-import type { KubeClient } from "./client.ts";
-import { Informer } from "./informer.ts";
-import { InformerSet } from "./informer-set.ts";
-import { pathOf } from "./paths.ts";
 
 export interface NamespaceCacheOptions {
   client: KubeClient;

@@ -1,12 +1,12 @@
 import { createHash } from "node:crypto";
 import type { Logger } from "pino";
 import type { KubeObject } from "../api/objects.ts";
+import { hasCode, type KubeClient, retryAfterMs } from "../kube/client.ts";
+import { FairQueue, type QueuedItem } from "../kube/fair-queue.ts";
+import { pathOf } from "../kube/paths.ts";
+import { backoffMs, pause } from "../kube/timing.ts";
 import { eventTypes, operatorName, type Reason } from "../names.ts";
 import { cut, messageOf, printable } from "../text.ts";
-import { hasCode, type KubeClient, retryAfterMs } from "./client.ts";
-import { FairQueue, type QueuedItem } from "./fair-queue.ts";
-import { pathOf } from "./paths.ts";
-import { backoffMs, pause } from "./timing.ts";
 
 export interface EventRequest {
   kind: "Pod" | "Job" | "CronJob" | "Namespace";
