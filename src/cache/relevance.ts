@@ -1,9 +1,9 @@
 import type { Job, KubeObject, Pod } from "../api/objects.ts";
 import { backoffLimitOf } from "../api/objects.ts";
+import { backoffRecord } from "../backoff/limit-record.ts";
 import { namespaceMode, readNamespace } from "../config/namespace.ts";
 import { appliedBackoffAnnotation, domain, failedAnnotation, rescueAnnotation } from "../names.ts";
 import { hasEnded } from "../observe/run.ts";
-import { backoffRecord } from "../plan/backoff.ts";
 import { enforced } from "../plan/enforce.ts";
 import { isStub } from "./stubs.ts";
 

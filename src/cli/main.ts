@@ -2,11 +2,11 @@
 import { basename } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
+import { runStates } from "../assess/summary.ts";
 import { type StrategyChoice, strategyChoices } from "../config/keys.ts";
 import { duration, keyword, names, type ValueSchema } from "../config/values.ts";
 import type { AgentSource } from "../inject/edit.ts";
 import { defaultAgentImage, operatorNamespace } from "../names.ts";
-import { runStates } from "../observe/summary.ts";
 import { messageOf, printable } from "../text.ts";
 import { injectedSidecars } from "./advice/hints.ts";
 import type { ClusterFlags } from "./cluster/connection.ts";

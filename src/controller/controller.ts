@@ -1,12 +1,12 @@
 import type { Logger } from "pino";
 import { type KubeObject, keyOf, type Pod } from "../api/objects.ts";
+import { type Assessment, assess } from "../assess/assess.ts";
+import { type RunSummary, summarize } from "../assess/summary.ts";
 import type { ClusterCache, OwnedPod, PodListener } from "../cache/cluster-cache.ts";
 import type { Defaults } from "../config/config.ts";
 import { hasCode, isRefusal, type KubeClient } from "../kube/client.ts";
 import { KeyedQueue } from "../kube/queue.ts";
 import type { Metrics } from "../metrics/metrics.ts";
-import { type Assessment, assess } from "../observe/assess.ts";
-import { type RunSummary, summarize } from "../observe/summary.ts";
 import { messageOf } from "../text.ts";
 import type { EventRecorder } from "./event-recorder.ts";
 import { RefusalLog } from "./refusal-log.ts";

@@ -2,10 +2,10 @@ import { hash } from "node:crypto";
 import type { Logger } from "pino";
 import { type KubeObject, keyOf, type Pod } from "../api/objects.ts";
 import type { Owners } from "../api/ownership.ts";
+import type { PodEvent } from "../assess/pod-event.ts";
 import { readNamespace } from "../config/namespace.ts";
+import { podFailureKey } from "../intervene/failure.ts";
 import type { Reason } from "../names.ts";
-import { podFailureKey } from "../observe/failure.ts";
-import type { PodEvent } from "../observe/pod-event.ts";
 import { printable } from "../text.ts";
 import type { EventSender } from "../writers/event-sender.ts";
 

@@ -1,6 +1,6 @@
 import { type Annotations, batchOwner, type KubeObject, type Pod } from "../api/objects.ts";
+import type { Refusal } from "../assess/refusals.ts";
 import { backoffMs } from "../kube/timing.ts";
-import type { Refusal } from "../observe/refusals.ts";
 
 export type Request = Omit<Refusal, "message">;
 

@@ -1,15 +1,15 @@
 import type { Annotations, Job, Pod } from "../api/objects.ts";
+import type { BackoffRecord } from "../backoff/limit-record.ts";
+import type { PodFailure } from "../intervene/failure.ts";
+import type { Relay } from "../intervene/relay.ts";
+import type { RescueStep } from "../intervene/rescue.ts";
+import { checkPatch, imagePatch, rescueContainerName, signalPatch } from "../intervene/rescue-patches.ts";
 import { isRefusal, type KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
 import { failedAnnotation, relayAnnotation, rescueAnnotation } from "../names.ts";
 import { checkContainer, hasEphemeral, isStandIn } from "../observe/agent-image.ts";
-import type { PodFailure } from "../observe/failure.ts";
-import type { Relay } from "../observe/relay.ts";
-import type { RescueStep } from "../observe/rescue.ts";
 import { stepsTaken, storedJournal } from "../observe/rescue-journal.ts";
-import { checkPatch, imagePatch, rescueContainerName, signalPatch } from "../observe/rescue-patches.ts";
 import type { Run, Sidecar } from "../observe/run.ts";
-import type { BackoffRecord } from "../plan/backoff.ts";
 import { writeBackoffLimit } from "../writers/limit-writer.ts";
 import type { Request } from "./refusal-log.ts";
 

@@ -1,10 +1,10 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "@prometheus-io/client";
-import type { Assessment } from "../observe/assess.ts";
-import { podFailureKey } from "../observe/failure.ts";
-import type { PodEvent } from "../observe/pod-event.ts";
+import type { Assessment } from "../assess/assess.ts";
+import type { PodEvent } from "../assess/pod-event.ts";
+import { methodThatWorked } from "../assess/sidecar-events.ts";
+import { strategiesOf } from "../assess/summary.ts";
+import { podFailureKey } from "../intervene/failure.ts";
 import { failsGoodWork } from "../observe/run.ts";
-import { methodThatWorked } from "../observe/sidecar-events.ts";
-import { strategiesOf } from "../observe/summary.ts";
 import { NamespaceSeries, outcomeNames } from "./namespace-series.ts";
 
 /** Apart from a namespace's name, every label takes its values from a short list in the code. */

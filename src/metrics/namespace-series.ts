@@ -1,5 +1,5 @@
 import { Counter, Gauge, type Registry } from "@prometheus-io/client";
-import type { RunSummary } from "../observe/summary.ts";
+import type { RunSummary } from "../assess/summary.ts";
 
 export const outcomeNames = ["succeeded", "failed", "mismatch"] as const;
 export type Outcome = (typeof outcomeNames)[number];

@@ -1,7 +1,7 @@
 import { type ContainerStatus, type Pod, timeOf } from "../api/objects.ts";
 import { isMadeNative } from "../plan/format.ts";
 import { printable } from "../text.ts";
-import { describeCode } from "./pod-event.ts";
+import { describeCode } from "./exit-codes.ts";
 import { createdAt, isFatal, type Run, type Sidecar } from "./run.ts";
 
 /** The kubelet starts init containers one at a time, so a native sidecar that does not come up blocks all after it. */

@@ -1,5 +1,5 @@
 import { isStandIn } from "./agent-image.ts";
-import { codeWasLost } from "./pod-event.ts";
+import { codeWasLost } from "./exit-codes.ts";
 import { stepsTaken } from "./rescue-journal.ts";
 import { type Exit, hasEnded, isTerminating, type Run, type Sidecar, wasFailed } from "./run.ts";
 

@@ -1,5 +1,5 @@
 import { STATUS_CODES } from "node:http";
-import { type RunSummary, runStates } from "../observe/summary.ts";
+import { type RunSummary, runStates } from "../assess/summary.ts";
 import { didYouMean, quote } from "../text.ts";
 import type { Collection, Item } from "./collection.ts";
 import type { History } from "./history.ts";

@@ -1,4 +1,4 @@
-import type { RunSummary } from "../observe/summary.ts";
+import type { RunSummary } from "../assess/summary.ts";
 import { cut } from "../text.ts";
 
 const defaultMaxRetired = 1000;

@@ -1,9 +1,9 @@
 import jsonPatch from "fast-json-patch";
 import type { Job } from "../api/objects.ts";
 import { backoffLimitOf } from "../api/objects.ts";
+import { type BackoffRecord, backoffAnnotations, backoffRecord } from "../backoff/limit-record.ts";
 import { without } from "../inject/edit.ts";
 import { appliedBackoffAnnotation, originalBackoffAnnotation, raiseBackoffAnnotation } from "../names.ts";
-import { type BackoffRecord, backoffAnnotations, backoffRecord } from "../plan/backoff.ts";
 import type { Verdict } from "./review.ts";
 
 /**

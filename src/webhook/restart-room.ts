@@ -1,8 +1,8 @@
 import type { Logger } from "pino";
 import { backoffLimitOf, type Job, keyOf } from "../api/objects.ts";
+import { backoffRecord, wantedBackoffLimit } from "../backoff/limit-record.ts";
 import { hasCode, isRefusal, type KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
-import { backoffRecord, wantedBackoffLimit } from "../plan/backoff.ts";
 import { messageOf, printable } from "../text.ts";
 import { writeBackoffLimit } from "../writers/limit-writer.ts";
 

@@ -2,6 +2,7 @@ import jsonPatch from "fast-json-patch";
 import { z } from "zod";
 import { batchOwner, type KubeObject, type Pod } from "../api/objects.ts";
 import { annotationLevels, type Owners } from "../api/ownership.ts";
+import { restartsPerRetry } from "../backoff/limit-record.ts";
 import { isConfigKey } from "../config/keys.ts";
 import { type InjectOptions, inject } from "../inject/inject.ts";
 import {
@@ -13,7 +14,6 @@ import {
   workloadOf,
   workloadShapes,
 } from "../inject/workload.ts";
-import { restartsPerRetry } from "../plan/backoff.ts";
 import { printable } from "../text.ts";
 
 /** The admission decisions for pods and for annotations, as pure functions. */

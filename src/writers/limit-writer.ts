@@ -1,9 +1,9 @@
 import type { Job } from "../api/objects.ts";
 import { backoffLimitOf } from "../api/objects.ts";
+import { type BackoffRecord, backoffAnnotations } from "../backoff/limit-record.ts";
 import type { KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
 import { raiseBackoffAnnotation } from "../names.ts";
-import { type BackoffRecord, backoffAnnotations } from "../plan/backoff.ts";
 
 /**
  * Sets a Job's backoffLimit, unless the Job has changed meanwhile, and returns the Job as it then is.

@@ -1,11 +1,11 @@
 import { json } from "node:stream/consumers";
 import { describe, expect, test } from "vitest";
 import * as make from "../../hack/lib/workloads.ts";
+import { assess } from "../../src/assess/assess.ts";
 import { trimPod } from "../../src/cache/trim.ts";
 import { Controller } from "../../src/controller/controller.ts";
+import { rescueContainerName } from "../../src/intervene/rescue-patches.ts";
 import { Metrics } from "../../src/metrics/metrics.ts";
-import { assess } from "../../src/observe/assess.ts";
-import { rescueContainerName } from "../../src/observe/rescue-patches.ts";
 import { History } from "../../src/status/history.ts";
 import { injected, options } from "../support/planning.ts";
 import { lifetime, log, serve, soon } from "./scripted-server.ts";

@@ -1,8 +1,8 @@
 import * as make from "../../hack/lib/workloads.ts";
+import { assess } from "../../src/assess/assess.ts";
 import { trimJob, trimPod } from "../../src/cache/trim.ts";
 import { standardDefaults } from "../../src/config/config.ts";
 import { inject, plain } from "../../src/inject/inject.ts";
-import { assess } from "../../src/observe/assess.ts";
 import { options } from "./planning.ts";
 
 /** Containers' statuses, and the controller's view of a pod that has them. Times are in seconds from the pod's start. */

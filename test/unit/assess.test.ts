@@ -2,10 +2,10 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import * as make from "../../hack/lib/workloads.ts";
 import { jobOwns, selectorQuery } from "../../src/api/ownership.ts";
+import { assess } from "../../src/assess/assess.ts";
+import { summarize } from "../../src/assess/summary.ts";
 import { trimPod } from "../../src/cache/trim.ts";
 import { standardDefaults } from "../../src/config/config.ts";
-import { assess } from "../../src/observe/assess.ts";
-import { summarize } from "../../src/observe/summary.ts";
 import { parseAgentMessage } from "../../src/observe/termination-message.ts";
 import { injected, seed } from "../support/planning.ts";
 

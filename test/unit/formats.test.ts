@@ -4,11 +4,11 @@ import { describe, expect, test } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { containerOf } from "../../hack/lib/pods.ts";
 import { root } from "../../hack/lib/process.ts";
+import { backoffRecord } from "../../src/backoff/limit-record.ts";
 import { inject, plain } from "../../src/inject/inject.ts";
-import { storedRelay } from "../../src/observe/relay.ts";
+import { storedRelay } from "../../src/intervene/relay.ts";
 import { storedJournal } from "../../src/observe/rescue-journal.ts";
 import { parseAgentMessage } from "../../src/observe/termination-message.ts";
-import { backoffRecord } from "../../src/plan/backoff.ts";
 import { storedPlan } from "../../src/plan/format.ts";
 import { injected, options } from "../support/planning.ts";
 

@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import * as make from "../../hack/lib/workloads.ts";
+import { summarize } from "../../src/assess/summary.ts";
 import { readNamespace } from "../../src/config/namespace.ts";
 import { inject } from "../../src/inject/inject.ts";
 import { observe } from "../../src/observe/run.ts";
-import { summarize } from "../../src/observe/summary.ts";
 import { allSidecars } from "../../src/plan/format.ts";
 import { exited, running, stepsOf, view } from "../support/controller.ts";
 import { options } from "../support/planning.ts";

@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
 import type { Shape } from "../../hack/lib/workloads.ts";
+import { assess } from "../../src/assess/assess.ts";
 import { trimPod } from "../../src/cache/trim.ts";
 import { standardDefaults } from "../../src/config/config.ts";
-import { assess } from "../../src/observe/assess.ts";
 import { failsGoodWork } from "../../src/observe/run.ts";
 import { injected } from "../support/planning.ts";
 

@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { root } from "../../hack/lib/process.ts";
 import { type Shape, template } from "../../hack/lib/workloads.ts";
-import { restartsPerRetry, wantedBackoffLimit } from "../../src/plan/backoff.ts";
+import { restartsPerRetry, wantedBackoffLimit } from "../../src/backoff/limit-record.ts";
 import { restartCodes, restartsOn } from "../../src/plan/restarts.ts";
 import { risks } from "../../src/plan/risks.ts";
 import { standInCommands } from "../../src/plan/stand-in.ts";

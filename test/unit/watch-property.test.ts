@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { draw } from "../../hack/jobgen/draw.ts";
 import { manifestOf } from "../../hack/jobgen/manifest.ts";
+import { restartsPerRetry } from "../../src/backoff/limit-record.ts";
 import { inject, plain } from "../../src/inject/inject.ts";
-import { restartsPerRetry } from "../../src/plan/backoff.ts";
 import { options, seed } from "../support/planning.ts";
 
 /** Over the comparison's generator: what the webhook makes of a watched pod, beside the pod as it was written. */

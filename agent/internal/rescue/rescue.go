@@ -15,7 +15,7 @@ import (
 	"tandem.job/agent/internal/system"
 )
 
-// request is what src/observe/rescue-patches.ts writes.
+// request is what src/intervene/rescue-patches.ts writes.
 type request struct {
 	ContainerID string `json:"containerId"`
 	// SharedProcesses says that PID 1 is not the sidecar.

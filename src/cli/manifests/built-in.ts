@@ -1,17 +1,17 @@
 import type { Job, KubeObject, Pod } from "../../api/objects.ts";
 import { backoffLimitOf } from "../../api/objects.ts";
-import { plain } from "../../inject/inject.ts";
-import { withAgentImage } from "../../inject/installer.ts";
-import { layoutFor } from "../../inject/layout.ts";
-import { type WorkloadKind, workloadOf } from "../../inject/workload.ts";
-import { defaultAgentImage } from "../../names.ts";
 import {
   type BackoffRecord,
   backoffAnnotations,
   backoffRecord,
   restartsPerRetry,
   wantedBackoffLimit,
-} from "../../plan/backoff.ts";
+} from "../../backoff/limit-record.ts";
+import { plain } from "../../inject/inject.ts";
+import { withAgentImage } from "../../inject/installer.ts";
+import { layoutFor } from "../../inject/layout.ts";
+import { type WorkloadKind, workloadOf } from "../../inject/workload.ts";
+import { defaultAgentImage } from "../../names.ts";
 import { needsNewerAgent, type Plan, storedPlan } from "../../plan/format.ts";
 
 /** The object with the changes that the webhook and the controller would make. */

@@ -1,12 +1,12 @@
 import type { Annotations, KubeObject } from "../../api/objects.ts";
 import { annotationLevels } from "../../api/ownership.ts";
+import type { BackoffRecord } from "../../backoff/limit-record.ts";
 import { readConfig } from "../../config/config.ts";
 import { hasConfig, isConfigKey } from "../../config/keys.ts";
 import { readNamespace } from "../../config/namespace.ts";
 import { type InjectOptions, type InjectResult, inject } from "../../inject/inject.ts";
 import { examineAnnotations, type Findings, type Workload } from "../../inject/workload.ts";
 import { domain } from "../../names.ts";
-import type { BackoffRecord } from "../../plan/backoff.ts";
 import { storedPlan } from "../../plan/format.ts";
 import { printable } from "../../text.ts";
 import { builtIn, outdatedAgent, withChosenAgent } from "./built-in.ts";

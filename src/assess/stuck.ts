@@ -1,14 +1,14 @@
 import type { ContainerStatus, Pod } from "../api/objects.ts";
 import { agentImageOf } from "../inject/installer.ts";
 import { type Layout, layoutFor } from "../inject/layout.ts";
+import { keepsRestarting, type RescueStep } from "../intervene/rescue.ts";
 import { domain } from "../names.ts";
+import { checkFailure } from "../observe/agent-image.ts";
+import { cannotPull, cannotStart, describeState } from "../observe/initializing.ts";
+import type { Method } from "../observe/rescue-journal.ts";
+import { hasEnded, isTerminating, type Run, type Sidecar, wouldRepeatWork } from "../observe/run.ts";
 import { printable, quote } from "../text.ts";
-import { checkFailure } from "./agent-image.ts";
-import { cannotPull, cannotStart, describeState } from "./initializing.ts";
 import type { Refusal } from "./refusals.ts";
-import { keepsRestarting, type RescueStep } from "./rescue.ts";
-import type { Method } from "./rescue-journal.ts";
-import { hasEnded, isTerminating, type Run, type Sidecar, wouldRepeatWork } from "./run.ts";
 
 /** Why a pod cannot go on, and what to do. */
 export interface Obstacle {

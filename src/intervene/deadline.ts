@@ -1,11 +1,11 @@
 import { type ContainerStatus, isNativeSidecar, type Pod, timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
 import { domain } from "../names.ts";
+import { cannotStart, describeState } from "../observe/initializing.ts";
+import { type Run, statusesOf } from "../observe/run.ts";
+import { failedByItself } from "../observe/sidecar-exits.ts";
+import { parseAgentMessage, type UnmetWait } from "../observe/termination-message.ts";
 import { formatDuration, printable } from "../text.ts";
-import { cannotStart, describeState } from "./initializing.ts";
-import { type Run, statusesOf } from "./run.ts";
-import { failedByItself } from "./sidecar-exits.ts";
-import { parseAgentMessage, type UnmetWait } from "./termination-message.ts";
 
 /** The start deadline: whether the work has begun, and what kept it from that. */
 

@@ -1,9 +1,9 @@
 import type { Job } from "../api/objects.ts";
 import { backoffLimitOf, jobHasEnded } from "../api/objects.ts";
-import { type BackoffRecord, backoffRecord, restartsPerRetry, wantedBackoffLimit } from "../plan/backoff.ts";
-import { costsRestarts, type RescueStep } from "./rescue.ts";
-import { comingRestarts, countedRestarts, excusedRestarts, ownRestarts } from "./restarts.ts";
-import { hasEnded, type Run } from "./run.ts";
+import { costsRestarts, type RescueStep } from "../intervene/rescue.ts";
+import { hasEnded, type Run } from "../observe/run.ts";
+import { type BackoffRecord, backoffRecord, restartsPerRetry, wantedBackoffLimit } from "./limit-record.ts";
+import { comingRestarts, countedRestarts, excusedRestarts, ownRestarts } from "./restart-counts.ts";
 
 export type BackoffAction =
   | { kind: "none" }

@@ -1,18 +1,20 @@
 import type { Pod } from "../api/objects.ts";
+import { backoffRecord, restartsPerRetry } from "../backoff/limit-record.ts";
+import type { BackoffAction } from "../backoff/next-limit.ts";
+import { excusedRestarts } from "../backoff/restart-counts.ts";
+import { failureOf, podFailureKey } from "../intervene/failure.ts";
 import { domain, originalBackoffAnnotation } from "../names.ts";
-import { backoffRecord, restartsPerRetry } from "../plan/backoff.ts";
+import { describeCode } from "../observe/exit-codes.ts";
+import { wasRescued } from "../observe/rescue-journal.ts";
+import { createdAt, hasEnded, isTerminating, type Run, type Sidecar, wasFailed } from "../observe/run.ts";
+import { isStandInExit, realExits } from "../observe/sidecar-exits.ts";
 import { describePrimaries, describeSidecars } from "../plan/describe.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { pkillRisks } from "../plan/risks.ts";
 import { isUnderWatch } from "../plan/strategy.ts";
 import { formatDuration, printable } from "../text.ts";
-import type { BackoffAction } from "./backoff.ts";
-import { describeCode, type PodEvent } from "./pod-event.ts";
-import { wasRescued } from "./rescue-journal.ts";
-import { excusedRestarts } from "./restarts.ts";
-import { createdAt, hasEnded, isTerminating, type Run, type Sidecar, wasFailed } from "./run.ts";
+import { type PodEvent } from "./pod-event.ts";
 import { sidecarEvents } from "./sidecar-events.ts";
-import { isStandInExit, realExits } from "./sidecar-exits.ts";
 import type { Obstacle } from "./stuck.ts";
 import { unmetWaits } from "./wait-events.ts";
 
@@ -49,6 +51,11 @@ export function runEvents(run: Run, backoff: BackoffAction, obstacles: Obstacle[
       }),
     ),
   ];
+}
+
+export function failureEvents(run: Run): PodEvent[] {
+  const failure = failureOf(run);
+  return failure ? [{ ...failure, key: podFailureKey, isWarning: true }] : [];
 }
 
 function managed({ pod, plan, injected, sidecars }: Run): PodEvent {

@@ -1,6 +1,6 @@
 import { domain, modeKey } from "../names.ts";
+import { hasEnded, isTerminating, type Run } from "../observe/run.ts";
 import type { PodEvent } from "./pod-event.ts";
-import { hasEnded, isTerminating, type Run } from "./run.ts";
 import type { Obstacle } from "./stuck.ts";
 
 // A sidecar that the primary told to quit may drain for a while.

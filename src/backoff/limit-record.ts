@@ -1,6 +1,6 @@
 import type { Annotations, Job } from "../api/objects.ts";
 import { appliedBackoffAnnotation, originalBackoffAnnotation } from "../names.ts";
-import type { Plan } from "./format.ts";
+import type { Plan } from "../plan/format.ts";
 
 /** Under OnFailure the Job controller adds up the restarts of all containers, and fails the Job when they reach backoffLimit. */
 

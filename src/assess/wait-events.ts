@@ -1,10 +1,10 @@
 import { timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
 import { domain } from "../names.ts";
+import type { Run } from "../observe/run.ts";
+import { parseAgentMessage, type UnmetWait } from "../observe/termination-message.ts";
 import { formatDuration } from "../text.ts";
 import { type PodEvent, restartCure } from "./pod-event.ts";
-import type { Run } from "./run.ts";
-import { parseAgentMessage, type UnmetWait } from "./termination-message.ts";
 
 /** The agent has no API access, so an unmet wait shows only when a container that knows of it has exited. */
 export function unmetWaits(run: Run): PodEvent[] {

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import type { Pod } from "../api/objects.ts";
 import { relayAnnotation } from "../names.ts";
+import { hasEnded, type Run, type Sidecar, wouldRepeatWork } from "../observe/run.ts";
 import { parseJson } from "../text.ts";
 import { startDeadlineAt } from "./deadline.ts";
-import { hasEnded, type Run, type Sidecar, wouldRepeatWork } from "./run.ts";
 
 /** Final exit codes that the agents cannot see for themselves. A downward API volume shows them the annotation. */
 const relay = z.object({

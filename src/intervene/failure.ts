@@ -2,14 +2,14 @@ import { z } from "zod";
 import type { Pod } from "../api/objects.ts";
 import { jobHasEnded } from "../api/objects.ts";
 import { domain, failedAnnotation } from "../names.ts";
+import { describeCode } from "../observe/exit-codes.ts";
+import { blocksPrimary, cannotPull, describeState, neverStarted, turnBeganAt } from "../observe/initializing.ts";
+import { hasEnded, isFatal, isTerminating, type Run, type Sidecar } from "../observe/run.ts";
+import { failedByItself } from "../observe/sidecar-exits.ts";
 import { isMadeNative } from "../plan/format.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { formatDuration, parseJson } from "../text.ts";
 import { describeMissedDeadline, mayFailAt, refusedWork, startDeadlineAt } from "./deadline.ts";
-import { blocksPrimary, cannotPull, describeState, neverStarted, turnBeganAt } from "./initializing.ts";
-import { describeCode, type PodEvent } from "./pod-event.ts";
-import { hasEnded, isFatal, isTerminating, type Run, type Sidecar } from "./run.ts";
-import { failedByItself } from "./sidecar-exits.ts";
 
 /** When the controller fails a pod. It lowers the pod's activeDeadlineSeconds, and the kubelet stops every container. */
 
@@ -44,11 +44,10 @@ export function nextFailure(run: Run, stuck: Sidecar[], now: number): { failure?
   return first.at <= now ? { failure: { ...first, at: now } } : { wakeAt: first.at };
 }
 
-export function failureEvents(run: Run): PodEvent[] {
-  // Under Never, the agent's refusal can end the pod before the controller acts.
+/** The failure to report. Under Never, the agent's refusal can end the pod before the controller acts. */
+export function failureOf(run: Run): (Omit<PodFailure, "at"> & { at?: number }) | undefined {
   const refusal = hasEnded(run.pod) && refusedWork(run) ? missedDeadline(run)[0] : undefined;
-  const failure = storedFailure(run.pod) ?? (refusal && { ...refusal, at: startDeadlineAt(run) });
-  return failure ? [{ ...failure, key: podFailureKey, isWarning: true }] : [];
+  return storedFailure(run.pod) ?? (refusal && { ...refusal, at: startDeadlineAt(run) });
 }
 
 function missedDeadline(run: Run): PodFailure[] {

@@ -1,9 +1,9 @@
 import { type ContainerStatus, timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
+import { turnBeganAt } from "../observe/initializing.ts";
+import { stepsTaken } from "../observe/rescue-journal.ts";
+import { type Exit, hasEnded, isTerminating, type Run, type Sidecar, statusesOf } from "../observe/run.ts";
 import { isAwaited, isMadeNative } from "../plan/format.ts";
-import { turnBeganAt } from "./initializing.ts";
-import { stepsTaken } from "./rescue-journal.ts";
-import { type Exit, hasEnded, isTerminating, type Run, type Sidecar, statusesOf } from "./run.ts";
 
 /** The restarts that the Job controller counts, sorted into the pod's own and those that tandem causes. */
 

@@ -1,8 +1,6 @@
 import type { Pod } from "../api/objects.ts";
 import { backoffLimitOf } from "../api/objects.ts";
 import type { Owners } from "../api/ownership.ts";
-import type { Defaults } from "../config/config.ts";
-import { audit } from "./audit.ts";
 import {
   addTallies,
   type BackoffAction,
@@ -11,14 +9,16 @@ import {
   type RestartTally,
   roomForRescue,
   tallyOf,
-} from "./backoff.ts";
-import { configEvents, runEvents } from "./events.ts";
-import { failureEvents, nextFailure, type PodFailure } from "./failure.ts";
+} from "../backoff/next-limit.ts";
+import type { Defaults } from "../config/config.ts";
+import { nextFailure, type PodFailure } from "../intervene/failure.ts";
+import { nextRelay, type Relay } from "../intervene/relay.ts";
+import { costsRestarts, keepsRestarting, type RescueStep, rescueSteps } from "../intervene/rescue.ts";
+import { type Observation, observe, type Run, type Sidecar } from "../observe/run.ts";
+import { audit } from "./audit.ts";
 import type { PodEvent } from "./pod-event.ts";
 import { type Refusal, refusalEvent } from "./refusals.ts";
-import { nextRelay, type Relay } from "./relay.ts";
-import { costsRestarts, keepsRestarting, type RescueStep, rescueSteps } from "./rescue.ts";
-import { type Observation, observe, type Run, type Sidecar } from "./run.ts";
+import { configEvents, failureEvents, runEvents } from "./run-events.ts";
 import { type Obstacle, obstacles } from "./stuck.ts";
 
 export interface Situation {

@@ -2,10 +2,10 @@ import { createHash } from "node:crypto";
 import type { Pod } from "../api/objects.ts";
 import { agentImageUser, restrictedLike } from "../inject/installer.ts";
 import { agentName } from "../names.ts";
+import { checkContainer, localhostProfiles } from "../observe/agent-image.ts";
+import type { Run, Sidecar } from "../observe/run.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { isUnderWatch } from "../plan/strategy.ts";
-import { checkContainer, localhostProfiles } from "./agent-image.ts";
-import type { Run, Sidecar } from "./run.ts";
 
 /** The digest keeps the name within 63 characters and away from the user's. */
 export function rescueContainerName(sidecar: string): string {

@@ -1,15 +1,23 @@
 import { jobHasEnded, timeOf } from "../api/objects.ts";
+import { agentImageStarts, ephemeralStatus, isStandIn } from "../observe/agent-image.ts";
+import { blocksPrimary, mayIdle, neverStarted, primaryHasStarted, turnBeganAt } from "../observe/initializing.ts";
+import { type Method, stepsTaken, wasRescued } from "../observe/rescue-journal.ts";
+import {
+  hasEnded,
+  isFatal,
+  isTerminating,
+  type Run,
+  type Sidecar,
+  wasFailed,
+  wouldRepeatWork,
+} from "../observe/run.ts";
+import { stopBeganAt } from "../observe/sidecar-exits.ts";
 import { stopTimeMs } from "../plan/order.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { acceptsStandIn } from "../plan/stand-in.ts";
 import { isUnderWatch } from "../plan/strategy.ts";
-import { agentImageStarts, ephemeralStatus, isStandIn } from "./agent-image.ts";
-import { blocksPrimary, mayIdle, neverStarted, primaryHasStarted, turnBeganAt } from "./initializing.ts";
 import { storedRelay } from "./relay.ts";
-import { type Method, stepsTaken, wasRescued } from "./rescue-journal.ts";
 import { rescueContainerName, rescueUser } from "./rescue-patches.ts";
-import { hasEnded, isFatal, isTerminating, type Run, type Sidecar, wasFailed, wouldRepeatWork } from "./run.ts";
-import { stopBeganAt } from "./sidecar-exits.ts";
 
 /**
  * How the operator ends a sidecar from outside, under watch or as a rescue.

@@ -1,6 +1,4 @@
-import type { Terminated } from "../api/objects.ts";
 import { domain, type Reason } from "../names.ts";
-import { printable } from "../text.ts";
 
 /** An event to emit, worked out from present state. The same state always gives the same key. */
 export interface PodEvent {
@@ -13,17 +11,6 @@ export interface PodEvent {
   ofJob?: boolean;
   /** It is a Warning, although its reason is usually Normal. */
   isWarning?: boolean;
-}
-
-/** containerd reports 255 with this reason for a container that exited while containerd was down. */
-export function codeWasLost({ reason }: Pick<Terminated, "reason">): boolean {
-  return reason === "Unknown";
-}
-
-export function describeCode({ exitCode, reason, message }: Terminated): string {
-  if (codeWasLost({ reason })) return `${exitCode} (the container runtime lost the real code)`;
-  if (reason === "StartError") return `${exitCode} (StartError: ${printable(message ?? "", 300)})`;
-  return reason === "OOMKilled" ? `${exitCode} (OOMKilled)` : String(exitCode);
 }
 
 export function restartCure(sidecar: string): string {

@@ -1,14 +1,15 @@
+import { finishedAndRestarts } from "../backoff/restart-counts.ts";
+import { rescueContainerName } from "../intervene/rescue-patches.ts";
 import { domain } from "../names.ts";
+import { ephemeralStatus, hasStarted, isStandIn } from "../observe/agent-image.ts";
+import { codeWasLost, describeCode } from "../observe/exit-codes.ts";
+import { primaryHasStarted } from "../observe/initializing.ts";
+import { type Method, stepsTaken } from "../observe/rescue-journal.ts";
+import { type Exit, failsGoodWork, isTerminating, type Run, type Sidecar } from "../observe/run.ts";
+import { answerToStop, failedByItself, isCleanAnswer, sigkillCode } from "../observe/sidecar-exits.ts";
+import { parseAgentMessage } from "../observe/termination-message.ts";
 import { formatDuration, printable } from "../text.ts";
-import { ephemeralStatus, hasStarted, isStandIn } from "./agent-image.ts";
-import { primaryHasStarted } from "./initializing.ts";
-import { codeWasLost, describeCode, type PodEvent, restartCure } from "./pod-event.ts";
-import { type Method, stepsTaken } from "./rescue-journal.ts";
-import { rescueContainerName } from "./rescue-patches.ts";
-import { finishedAndRestarts } from "./restarts.ts";
-import { type Exit, failsGoodWork, isTerminating, type Run, type Sidecar } from "./run.ts";
-import { answerToStop, failedByItself, isCleanAnswer, sigkillCode } from "./sidecar-exits.ts";
-import { parseAgentMessage } from "./termination-message.ts";
+import { type PodEvent, restartCure } from "./pod-event.ts";
 
 export function sidecarEvents(run: Run, sidecar: Sidecar): PodEvent[] {
   const events = [

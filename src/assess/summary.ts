@@ -1,6 +1,6 @@
+import { hasEnded, type Observation, type Run } from "../observe/run.ts";
 import { printable } from "../text.ts";
 import type { Assessment } from "./assess.ts";
-import { hasEnded, type Observation, type Run } from "./run.ts";
 import type { Obstacle } from "./stuck.ts";
 
 export const runStates = [

@@ -1,0 +1,13 @@
+import type { Terminated } from "../api/objects.ts";
+import { printable } from "../text.ts";
+
+/** containerd reports 255 with this reason for a container that exited while containerd was down. */
+export function codeWasLost({ reason }: Pick<Terminated, "reason">): boolean {
+  return reason === "Unknown";
+}
+
+export function describeCode({ exitCode, reason, message }: Terminated): string {
+  if (codeWasLost({ reason })) return `${exitCode} (the container runtime lost the real code)`;
+  if (reason === "StartError") return `${exitCode} (StartError: ${printable(message ?? "", 300)})`;
+  return reason === "OOMKilled" ? `${exitCode} (OOMKilled)` : String(exitCode);
+}
