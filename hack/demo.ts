@@ -4,7 +4,7 @@ import type { Job, Pod } from "../src/api/objects.ts";
 import type { Page } from "../src/kube/client.ts";
 import { borrowCluster, kubectl } from "./cluster/cluster.ts";
 import { providerOption, runProgram } from "./lib/flags.ts";
-import { conditionOf, type KubeEvent } from "./lib/objects.ts";
+import { conditionOf, type KubeEvent } from "./lib/kube-types.ts";
 import { root, until } from "./lib/process.ts";
 
 const examples = {

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { pathOf } from "../../src/kube/paths.ts";
 import { api } from "../cluster/api.ts";
 import { kubectl } from "../cluster/cluster.ts";
-import { inNamespace } from "../lib/namespace.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
 import * as make from "../lib/workloads.ts";
 import { variants } from "./jobs.ts";
 import { printTable, type Target } from "./report.ts";

@@ -1,9 +1,9 @@
 import { pathOf } from "../../src/kube/paths.ts";
 import { api } from "../cluster/api.ts";
-import { inNamespace } from "../lib/namespace.ts";
 import { until } from "../lib/process.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
 import { createPods, deleteAll } from "./idle-pods.ts";
-import { start } from "./operator.ts";
+import { start } from "./measured-operator.ts";
 import { median, printTable, spread, type Target } from "./report.ts";
 
 const pods = 1500;

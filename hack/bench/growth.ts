@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { inNamespace } from "../lib/namespace.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
 import { createPods, deleteAll } from "./idle-pods.ts";
-import { caughtUp, start, statusMib } from "./operator.ts";
+import { caughtUp, start, statusMib } from "./measured-operator.ts";
 import { median, printTable, spread, type Target } from "./report.ts";
 
 export function benchGrowth(rounds = 3): Promise<Target[]> {

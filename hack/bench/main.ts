@@ -12,7 +12,7 @@ import { benchMemory } from "./memory.ts";
 import { printTargets, type Target } from "./report.ts";
 import { reportingStolenTime } from "./stolen-time.ts";
 import { benchTenants } from "./tenants.ts";
-import { benchWatch } from "./watch.ts";
+import { benchWatch } from "./watch-strategy.ts";
 import { benchWebhook } from "./webhook.ts";
 
 interface Flags {

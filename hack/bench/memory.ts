@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { metric } from "../cluster/api.ts";
-import { inNamespace } from "../lib/namespace.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
 import { createPods, deleteAll } from "./idle-pods.ts";
-import { caughtUp, type Operator, start, statusMib } from "./operator.ts";
+import { caughtUp, type Operator, start, statusMib } from "./measured-operator.ts";
 import { printTable, type Target } from "./report.ts";
 
 async function memory(operator: Operator, pods: number): Promise<Record<"resident" | "peak" | "live", number>> {

@@ -1,7 +1,7 @@
 import { uptime } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Container } from "../../src/api/objects.ts";
-import { inNamespace } from "../lib/namespace.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
 import * as make from "../lib/workloads.ts";
 import { median, printTable, spread } from "./report.ts";
 import { jobTimer, type Timeline } from "./timeline.ts";

@@ -5,13 +5,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Job } from "../../src/api/objects.ts";
 import { metric } from "../cluster/api.ts";
 import { dockerfileConfig } from "../lib/images.ts";
-import { loopbackKubeconfig, startLocalOperator } from "../lib/operator.ts";
+import { loopbackKubeconfig, startLocalOperator } from "../lib/local-operator.ts";
 import { root, run, until } from "../lib/process.ts";
 import * as make from "../lib/workloads.ts";
 import { shapeOf } from "./idle-pods.ts";
+import { caughtUp, type Operator, statusMib } from "./measured-operator.ts";
 import { ModelApi } from "./model-api.ts";
 import { helperRestarted, putJob, succeeded, withHelper, withStates } from "./model-jobs.ts";
-import { caughtUp, type Operator, statusMib } from "./operator.ts";
 import { median, printTable, spread, type Target } from "./report.ts";
 
 /** Whether one tenant can slow another. The real bundle runs against a model API server, so this needs no cluster. */

@@ -5,7 +5,7 @@ import { kubectl } from "../cluster/cluster.ts";
 import { images } from "../cluster/provider.ts";
 import { containerOf, statusOf } from "../lib/pods.ts";
 import { until } from "../lib/process.ts";
-import { readLog, watch } from "../lib/watch.ts";
+import { readLog, watch } from "../lib/watcher.ts";
 import type { JobManifest } from "../lib/workloads.ts";
 
 /** The moments of one Job, in Unix milliseconds. Its primary "p" logs "start" and "end", and its sidecar is "s". */

@@ -7,9 +7,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { pathOf } from "../../src/kube/paths.ts";
 import { certificateSecret, operatorNamespace } from "../../src/names.ts";
 import { api, metric } from "../cluster/api.ts";
-import { inNamespace } from "../lib/namespace.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
 import { createJob, createPods, deleteAll, shapeOf } from "./idle-pods.ts";
-import { caughtUp, type Operator, start } from "./operator.ts";
+import { caughtUp, type Operator, start } from "./measured-operator.ts";
 import { printTable, quantile, spread, type Target } from "./report.ts";
 import { reportingStolenTime } from "./stolen-time.ts";
 

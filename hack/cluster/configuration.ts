@@ -5,7 +5,7 @@ import { join } from "node:path";
 import * as x509 from "@peculiar/x509";
 import { parse, stringify } from "yaml";
 import { put } from "../lib/images.ts";
-import { network } from "./layout.ts";
+import { network } from "./launch.ts";
 import { kubeconfig, stateDir } from "./provider.ts";
 import { chosenKubernetes, cniFolder } from "./toolchain.ts";
 

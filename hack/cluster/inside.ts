@@ -6,7 +6,7 @@ import net from "node:net";
 import { join } from "node:path";
 import { attempt, until, which } from "../lib/process.ts";
 import { mountCgroups } from "./cgroups.ts";
-import { type Launch, network, pidFile } from "./layout.ts";
+import { type Launch, network, pidFile } from "./launch.ts";
 import { stateDir } from "./provider.ts";
 
 if (process.ppid !== 1 || !process.send)

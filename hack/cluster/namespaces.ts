@@ -8,7 +8,7 @@ import * as image from "../lib/images.ts";
 import { run, step, until } from "../lib/process.ts";
 import { createCgroups, moveToLeaf, placeCgroups, removeCgroup } from "./cgroups.ts";
 import { pauseImage, writeConfiguration } from "./configuration.ts";
-import type { Launch } from "./layout.ts";
+import type { Launch } from "./launch.ts";
 import { images, kubectlPath, type Provider, stateDir } from "./provider.ts";
 import { ensureBinaries, ensurePackages } from "./toolchain.ts";
 

@@ -1,6 +1,6 @@
 import { run, until } from "../lib/process.ts";
 import { currentProvider, kubectl } from "./cluster.ts";
-import { pidFile } from "./layout.ts";
+import { pidFile } from "./launch.ts";
 import { ctr, inCluster } from "./namespaces.ts";
 
 /** Each throws while its component is down. */

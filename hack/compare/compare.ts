@@ -1,5 +1,5 @@
 import { type Batch, runBatch } from "../jobgen/batch.ts";
-import { describeTrial, saveManifests } from "../jobgen/describe.ts";
+import { describeTrial, saveManifests } from "../jobgen/describe-trial.ts";
 import { draw } from "../jobgen/draw.ts";
 import { inLab, type Lab } from "../jobgen/lab.ts";
 import type { manifestOf } from "../jobgen/manifest.ts";

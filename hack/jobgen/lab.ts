@@ -4,8 +4,8 @@ import type { Job, Pod } from "../../src/api/objects.ts";
 import { pathOf } from "../../src/kube/paths.ts";
 import { currentProvider } from "../cluster/cluster.ts";
 import { stateDir } from "../cluster/provider.ts";
-import { inNamespace } from "../lib/namespace.ts";
-import { watch } from "../lib/watch.ts";
+import { inNamespace } from "../lib/scratch-namespace.ts";
+import { watch } from "../lib/watcher.ts";
 import { type JobRecord, recordPod, type TypedEvent } from "./outcome.ts";
 
 /** One namespace for all the Jobs of a run, and three watches that keep a record of each. */

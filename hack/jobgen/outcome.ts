@@ -1,7 +1,7 @@
 import type { Job, Pod } from "../../src/api/objects.ts";
 import { agentName, operatorName } from "../../src/names.ts";
 import { codeWasLost } from "../../src/observe/exit-codes.ts";
-import { type Condition, conditionOf, type KubeEvent } from "../lib/objects.ts";
+import { type Condition, conditionOf, type KubeEvent } from "../lib/kube-types.ts";
 import { containerOf, exitsIn, statusOf } from "../lib/pods.ts";
 import { primaryName } from "./recipe.ts";
 

@@ -8,7 +8,7 @@ import { messageOf } from "../../src/text.ts";
 import { api, remove } from "../cluster/api.ts";
 import { ctr } from "../cluster/namespaces.ts";
 import { images } from "../cluster/provider.ts";
-import { conditionOf } from "../lib/objects.ts";
+import { conditionOf } from "../lib/kube-types.ts";
 import { run, until } from "../lib/process.ts";
 import type { JobManifest } from "../lib/workloads.ts";
 import { absentImage } from "./container.ts";

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { parseDocument } from "yaml";
 import { root, run } from "../lib/process.ts";
-import { type Image, type Target, targets } from "./images.ts";
+import { type Image, type Target, targets } from "./publish.ts";
 
 /** Writes the install file and the chart's archive, and returns their paths. It needs no Helm. */
 export async function writeRelease(

@@ -3,9 +3,9 @@ import { relative, resolve } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { runProgram } from "../lib/flags.ts";
+import { parseRegistry } from "./destination.ts";
 import { writeRelease } from "./files.ts";
-import { architectures, publishImages } from "./images.ts";
-import { parseRegistry } from "./registry.ts";
+import { architectures, publishImages } from "./publish.ts";
 
 interface Flags {
   tag: string;

@@ -2,8 +2,8 @@ import { randomInt } from "node:crypto";
 import { availableParallelism } from "node:os";
 import { Command, Option } from "commander";
 import { runProgram, wholeNumber } from "../lib/flags.ts";
-import { faults, withFault } from "./faults.ts";
 import { withModel } from "./model.ts";
+import { faults, withFault } from "./planted-faults.ts";
 import { describe, replay, type Simulation, simulate } from "./simulate.ts";
 
 interface Flags extends Omit<Simulation, "mostFailures"> {

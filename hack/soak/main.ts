@@ -2,14 +2,14 @@ import { Command } from "commander";
 import { managedLabel } from "../../src/names.ts";
 import { borrowCluster, operatorReady } from "../cluster/cluster.ts";
 import { type Batch, runBatch, withBatchOptions } from "../jobgen/batch.ts";
-import { describeTrial, saveManifests } from "../jobgen/describe.ts";
+import { describeTrial, saveManifests } from "../jobgen/describe-trial.ts";
 import { draw } from "../jobgen/draw.ts";
 import { inLab, type Lab } from "../jobgen/lab.ts";
 import { Trial } from "../jobgen/trial.ts";
 import { runProgram, wholeNumber } from "../lib/flags.ts";
 import { until } from "../lib/process.ts";
 import { causeFaults, type Fault } from "./faults.ts";
-import { type Count, countsOf, doubledEvents, excuses, lostEvents, problems } from "./verdict.ts";
+import { type Count, countsOf, doubledEvents, excuses, lostEvents, problems } from "./soak-verdict.ts";
 
 interface Soak extends Batch {
   calm: number;

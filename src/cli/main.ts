@@ -11,7 +11,7 @@ import { messageOf, printable } from "../text.ts";
 import { injectedSidecars } from "./advice/hints.ts";
 import type { ClusterFlags } from "./cluster/connection.ts";
 import { type ExplainFlags, explain } from "./commands/explain.ts";
-import { injectManifests } from "./commands/inject.ts";
+import { injectManifests } from "./commands/inject-manifests.ts";
 import type { StatusFlags } from "./commands/status.ts";
 import type { OfflineOptions } from "./manifests/examine.ts";
 import { type Input, parseInput } from "./manifests/input.ts";

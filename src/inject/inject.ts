@@ -13,8 +13,8 @@ import { installHooks } from "./hooks.ts";
 import { addInstaller, addPullSecret, withAgentImage } from "./installer.ts";
 import { freeLayout, layoutFor } from "./layout.ts";
 import { makeSidecarsNative } from "./native.ts";
-import { orderContainers, orderInitContainers } from "./order.ts";
 import { delayProbes } from "./probes.ts";
+import { orderContainers, orderInitContainers } from "./reorder.ts";
 import { recordInjection, undoInjection } from "./undo.ts";
 import { allowEviction, mountVolumes } from "./volumes.ts";
 

@@ -6,8 +6,8 @@ import { mapContainers, withSpec } from "./edit.ts";
 import { replacedHooks, restoreHooks } from "./hooks.ts";
 import { type Layout, layoutFor } from "./layout.ts";
 import { regularFields, undoNative } from "./native.ts";
-import { containerOrder, restoreOrder } from "./order.ts";
 import { probeTimings, restoreProbes } from "./probes.ts";
+import { containerOrder, restoreOrder } from "./reorder.ts";
 
 /** Another webhook may add a container after tandem's turn. The pod is then planned again, from what its author wrote. */
 

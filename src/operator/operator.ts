@@ -4,7 +4,7 @@ import type { AddressInfo } from "node:net";
 import type { KubeConfig } from "@kubernetes/client-node";
 import type { Logger } from "pino";
 import { pause } from "../kube/timing.ts";
-import { createStatusServer } from "../status/server.ts";
+import { createStatusServer } from "../status/status-server.ts";
 import { createHealthServer } from "./health.ts";
 import type { Settings } from "./settings.ts";
 import { registerGauges, wireController, wireServices, wireWebhook } from "./wiring.ts";

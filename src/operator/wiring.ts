@@ -15,7 +15,7 @@ import { operatorName } from "../names.ts";
 import { History } from "../status/history.ts";
 import { type AdmissionOptions, mutating, mutatingJobs, validating } from "../webhook/admission.ts";
 import { alwaysPodWarner } from "../webhook/always-pods.ts";
-import { createWebhookServer } from "../webhook/server.ts";
+import { createWebhookServer } from "../webhook/webhook-server.ts";
 import { EventSender } from "../writers/event-sender.ts";
 import { type Settings, scopeOf } from "./settings.ts";
 

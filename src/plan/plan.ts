@@ -5,7 +5,7 @@ import { limits } from "../config/values.ts";
 import { domain } from "../names.ts";
 import { printable } from "../text.ts";
 import { unknownHookKinds } from "./actions.ts";
-import { buildPlan } from "./build.ts";
+import { buildPlan } from "./build-plan.ts";
 import { enforced } from "./enforce.ts";
 import { allSidecars, type Plan, type SidecarPlan } from "./format.ts";
 import { xcomRisks } from "./risks.ts";

@@ -6,10 +6,10 @@ import type { InjectOptions } from "../inject/inject.ts";
 import type { KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
 import { messageOf } from "../text.ts";
-import { mutateJob } from "./job-limit.ts";
-import { namespaceShape, validateNamespace } from "./namespace.ts";
+import { mutateJob } from "./mutate-job.ts";
 import { makeRoomForRestarts } from "./restart-room.ts";
 import { type AdmissionRequest, hasShape, mutatePod, type Verdict, validateWorkload } from "./review.ts";
+import { namespaceShape, validateNamespace } from "./validate-namespace.ts";
 
 export interface AdmissionOptions {
   client: KubeClient;

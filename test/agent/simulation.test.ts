@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { faults, withFault } from "../../hack/simulate/faults.ts";
 import { withModel } from "../../hack/simulate/model.ts";
+import { faults, withFault } from "../../hack/simulate/planted-faults.ts";
 import { replay, describe as show, simulate } from "../../hack/simulate/simulate.ts";
 import { seed } from "../support/planning.ts";
 import { canRunAgent } from "./build.ts";

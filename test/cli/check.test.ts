@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { loopbackKubeconfig } from "../../hack/lib/operator.ts";
+import { loopbackKubeconfig } from "../../hack/lib/local-operator.ts";
 import { issue } from "../../src/certificates/issue.ts";
 import {
   type Install,

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect } from "vitest";
 import { api, inOperatorNamespace, metric, startOperator, stopOperator } from "../../hack/cluster/api.ts";
-import { loopbackKubeconfig, startLocalOperator } from "../../hack/lib/operator.ts";
+import { loopbackKubeconfig, startLocalOperator } from "../../hack/lib/local-operator.ts";
 import { statusOf } from "../../hack/lib/pods.ts";
 import { until } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";

@@ -5,7 +5,7 @@ import { parse } from "yaml";
 import { api, metric, remove } from "../../hack/cluster/api.ts";
 import { tryKubectl } from "../../hack/cluster/cluster.ts";
 import { images, kubeconfig } from "../../hack/cluster/provider.ts";
-import { startLocalOperator } from "../../hack/lib/operator.ts";
+import { startLocalOperator } from "../../hack/lib/local-operator.ts";
 import { codesOf, statusOf } from "../../hack/lib/pods.ts";
 import { root, until } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";

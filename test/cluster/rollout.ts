@@ -1,7 +1,7 @@
 import { expect, type TestContext } from "vitest";
 import { api, metric, operatorPods } from "../../hack/cluster/api.ts";
 import { kubectl } from "../../hack/cluster/cluster.ts";
-import { conditionOf } from "../../hack/lib/objects.ts";
+import { conditionOf } from "../../hack/lib/kube-types.ts";
 import { statusOf } from "../../hack/lib/pods.ts";
 import { until } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";

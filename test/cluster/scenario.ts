@@ -4,7 +4,7 @@ import { api } from "../../hack/cluster/api.ts";
 import { kubectl, minorVersion, tryKubectl } from "../../hack/cluster/cluster.ts";
 import { codesOf, exitsIn, restartsOf, statusOf } from "../../hack/lib/pods.ts";
 import { until } from "../../hack/lib/process.ts";
-import { watch } from "../../hack/lib/watch.ts";
+import { watch } from "../../hack/lib/watcher.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { type Feature, features, featuresOf } from "./features.ts";
 

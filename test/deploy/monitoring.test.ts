@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { afterAll, expect, test } from "vitest";
 import { parse } from "yaml";
 import { debianProgram } from "../../hack/lib/debian.ts";
-import { loopbackKubeconfig, startLocalOperator } from "../../hack/lib/operator.ts";
+import { loopbackKubeconfig, startLocalOperator } from "../../hack/lib/local-operator.ts";
 import { attempt, root } from "../../hack/lib/process.ts";
 import { scratchFolder } from "../support/folder.ts";
 

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { isLoopback, parseRegistry } from "../../hack/release/registry.ts";
+import { isLoopback, parseRegistry } from "../../hack/release/destination.ts";
 
 test.for([
   ["registry.example.com", false],

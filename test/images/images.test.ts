@@ -2,9 +2,9 @@ import { chmodSync, existsSync, mkdirSync, readFileSync, statSync, writeFileSync
 import { join } from "node:path";
 import { GenericContainer, PullPolicy, Wait } from "testcontainers";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { loopbackKubeconfig } from "../../hack/lib/operator.ts";
+import { loopbackKubeconfig } from "../../hack/lib/local-operator.ts";
+import { type Registry, registryLogin, startRegistry } from "../../hack/lib/local-registry.ts";
 import { attempt, root, run } from "../../hack/lib/process.ts";
-import { type Registry, registryLogin, startRegistry } from "../../hack/lib/registry.ts";
 import { renderInstall } from "../../hack/release/render.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { loadBases, startEngine } from "./engine.ts";

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import jsonPatch from "fast-json-patch";
 import { expect, test } from "vitest";
 import { backoffAnnotations, backoffRecord } from "../../src/backoff/limit-record.ts";
-import { mutateJob } from "../../src/webhook/job-limit.ts";
+import { mutateJob } from "../../src/webhook/mutate-job.ts";
 import { seed } from "../support/planning.ts";
 
 const raise = "status.tandem.job/raise-backoff-limit";

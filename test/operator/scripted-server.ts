@@ -5,7 +5,7 @@ import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { pino } from "pino";
 import { onTestFinished } from "vitest";
-import { loopbackKubeconfig } from "../../hack/lib/operator.ts";
+import { loopbackKubeconfig } from "../../hack/lib/local-operator.ts";
 import { until } from "../../hack/lib/process.ts";
 import { type ClientOptions, KubeClient } from "../../src/kube/client.ts";
 import { loadKubeConfig } from "../../src/kubeconfig/load.ts";

@@ -5,7 +5,7 @@ import { afterAll, describe, expect, test } from "vitest";
 import { searchRuns } from "../../src/cli/commands/status.ts";
 import { collectionDocument } from "../../src/status/collection.ts";
 import { History } from "../../src/status/history.ts";
-import { createStatusServer } from "../../src/status/server.ts";
+import { createStatusServer } from "../../src/status/status-server.ts";
 
 function summary(n: number): any {
   const created = new Date(Math.floor(n / 2) * 1000).toISOString();

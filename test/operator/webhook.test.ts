@@ -11,7 +11,7 @@ import * as make from "../../hack/lib/workloads.ts";
 import { issue } from "../../src/certificates/issue.ts";
 import { storedPlan } from "../../src/plan/format.ts";
 import { mutating, mutatingJobs, validating } from "../../src/webhook/admission.ts";
-import { createWebhookServer } from "../../src/webhook/server.ts";
+import { createWebhookServer } from "../../src/webhook/webhook-server.ts";
 import { options, seed } from "../support/planning.ts";
 
 const log = pino({ enabled: false });

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { loopbackKubeconfig, startLocalOperator } from "../../hack/lib/operator.ts";
+import { loopbackKubeconfig, startLocalOperator } from "../../hack/lib/local-operator.ts";
 import { attempt, root, run } from "../../hack/lib/process.ts";
 import { scratchFolder } from "../support/folder.ts";
 

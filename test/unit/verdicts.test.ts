@@ -3,7 +3,7 @@ import { limits } from "../../hack/compare/limits.ts";
 import { verdictOf } from "../../hack/compare/verdict.ts";
 import { draw } from "../../hack/jobgen/draw.ts";
 import { outcomeOf, recordPod } from "../../hack/jobgen/outcome.ts";
-import { countsOf } from "../../hack/soak/verdict.ts";
+import { countsOf } from "../../hack/soak/soak-verdict.ts";
 import { recipeWith } from "../support/recipes.ts";
 
 const attempt = (more = {}) => ({ signals: [], preceded: [], missed: [], ...more });

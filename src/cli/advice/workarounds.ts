@@ -2,7 +2,7 @@ import type { Container, PodSpec } from "../../api/objects.ts";
 import { domain } from "../../names.ts";
 import { commandLine, knownSidecar, recipeFor } from "../../sidecars/recognise.ts";
 import { quote } from "../../text.ts";
-import { awaitedFiles, filesOnExit, isSameFile, writtenFiles } from "./scripts.ts";
+import { awaitedFiles, filesOnExit, isSameFile, writtenFiles } from "./script-files.ts";
 
 /** Finds what people write by hand to end a sidecar. It matches text and parses no shell, so each finding is a guess. */
 

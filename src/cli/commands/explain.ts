@@ -7,8 +7,8 @@ import { type Format, serialize } from "../output/serialize.ts";
 import { findingLines } from "../output/terminal.ts";
 import { lookUp, type ReadImage } from "../registries/lookup.ts";
 import { changesets } from "../reports/changesets.ts";
-import { describeFleet } from "../reports/fleet.ts";
-import { describeWorkload } from "../reports/workload.ts";
+import { describeFleet } from "../reports/fleet-report.ts";
+import { describeWorkload } from "../reports/workload-report.ts";
 
 export interface ExplainFlags {
   output: Format;

@@ -6,7 +6,7 @@ import { type ClusterFlags, connect, scopeText } from "../cluster/connection.ts"
 import { survey } from "../cluster/survey.ts";
 import { type Format, serialize } from "../output/serialize.ts";
 import { age, paint, table } from "../output/terminal.ts";
-import { describeNamespaces, describeWorkloads } from "../reports/namespaces.ts";
+import { describeNamespaces, describeWorkloads } from "../reports/namespace-report.ts";
 
 export interface ScanFlags extends ClusterFlags {
   output: Format;

@@ -1,7 +1,7 @@
 import http from "node:http";
-import { type Answer, answer, failure } from "./api.ts";
 import { mediaType } from "./collection.ts";
 import type { History } from "./history.ts";
+import { type Answer, answer, failure } from "./routes.ts";
 
 export function createStatusServer(history: History): http.Server {
   return http.createServer({ requestTimeout: 10_000 }, (request, response) => {

@@ -5,7 +5,7 @@ import { stringify } from "yaml";
 import { allContainers } from "../../src/api/objects.ts";
 import { pathOf } from "../../src/kube/paths.ts";
 import { printable } from "../../src/text.ts";
-import { readLog } from "../lib/watch.ts";
+import { readLog } from "../lib/watcher.ts";
 import type { Outcome } from "./outcome.ts";
 import type { Trial } from "./trial.ts";
 

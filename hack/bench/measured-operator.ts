@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { metric } from "../cluster/api.ts";
 import { kubeconfig } from "../cluster/provider.ts";
 import { dockerfileConfig } from "../lib/images.ts";
-import { type LocalOperator, startLocalOperator } from "../lib/operator.ts";
+import { type LocalOperator, startLocalOperator } from "../lib/local-operator.ts";
 import { root, until } from "../lib/process.ts";
 
 /** The bundle as a local process, with the image's Node flags, as the cluster's only operator. */

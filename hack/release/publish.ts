@@ -1,5 +1,5 @@
 import { attempt, type Ran, root, step } from "../lib/process.ts";
-import { explainRegistryError, isLoopback, registryProblem } from "./registry.ts";
+import { explainRegistryError, isLoopback, registryProblem } from "./destination.ts";
 
 export const targets = ["agent", "operator"] as const;
 export type Target = (typeof targets)[number];

@@ -1,7 +1,7 @@
 import { operatorName, type Reason } from "../../src/names.ts";
 import type { JobRecord, Outcome, PodRecord } from "../jobgen/outcome.ts";
 import { primaryName, type Recipe, succeeds } from "../jobgen/recipe.ts";
-import type { KubeEvent } from "../lib/objects.ts";
+import type { KubeEvent } from "../lib/kube-types.ts";
 
 export const problems = ["hangs", "false outcomes", "repeated work", "lost events", "doubled events"] as const;
 /** These are counted apart, and do not fail the soak. */

@@ -50,6 +50,8 @@ export function withFault({ name, file, right, wrong }: Fault): Record<string, s
   const path = join(root, "agent/internal/supervise", file);
   const parts = fs.readFileSync(path, "utf8").split(right);
   if (parts.length !== 2)
-    throw new Error(`The fault "${name}" no longer fits ${file}. Bring it up to date in hack/simulate/faults.ts.`);
+    throw new Error(
+      `The fault "${name}" no longer fits ${file}. Bring it up to date in hack/simulate/planted-faults.ts.`,
+    );
   return { [path]: parts.join(wrong) };
 }
