@@ -1,6 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { copyFileSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { expect, type TestContext, test } from "vitest";
 import { root } from "../../hack/lib/process.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -20,6 +20,12 @@ function lint(files: Record<string, string>, { onTestFinished }: TestContext): s
     .toSorted();
 }
 
+function expectRefusals(cases: { path: string; text: string; allowed: boolean }[], context: TestContext): void {
+  expect(lint(Object.fromEntries(cases.map(({ path, text }) => [path, text])), context)).toEqual(
+    cases.flatMap(({ path, allowed }) => (allowed ? [] : [`${path} no-restricted-imports`])).toSorted(),
+  );
+}
+
 const layers = [
   ["api"],
   ["sidecars"],
@@ -27,7 +33,11 @@ const layers = [
   ["plan"],
   ["inject"],
   ["observe"],
-  ["kube", "metrics", "certificates"],
+  ["intervene"],
+  ["backoff"],
+  ["assess"],
+  ["kube", "kubeconfig"],
+  ["cache", "writers", "metrics", "certificates"],
   ["webhook", "controller", "status"],
   ["operator", "cli"],
 ];
@@ -37,7 +47,9 @@ const sources = layers.flat().map((name) => `src/${name}`);
 function mayImport(from: string, to: string): boolean {
   if (to === "hack" || to === "test" || to === "src/operator" || to === "src/cli") return false;
   if (from === "src/cli" && to === "src/controller") return false;
-  const bothServices = layerOf(from) === layerOf("kube") && layerOf(to) === layerOf("kube");
+  if (layerOf(from) === layerOf("kube")) return to === "src/api";
+  if (to === "src/kubeconfig") return from === "hack" || layerOf(from) === layerOf("cli");
+  const bothServices = layerOf(from) === layerOf("cache") && layerOf(to) === layerOf("cache");
   return from === "hack" || bothServices || layerOf(to) < layerOf(from);
 }
 
@@ -56,9 +68,33 @@ test("the linter refuses exactly the imports that run the wrong way", (context) 
         allowed: mayImport(from, to),
       })),
   );
-  expect(lint(Object.fromEntries(cases.map(({ path, text }) => [path, text])), context)).toEqual(
-    cases.flatMap(({ path, allowed }) => (allowed ? [] : [`${path} no-restricted-imports`])).toSorted(),
+  expectRefusals(cases, context);
+});
+
+test("the linter keeps tandem's names out of kube", (context) => {
+  const files = Object.fromEntries(
+    ["names", "text", "api/ownership", "api/objects"].map((to) => [
+      `src/kube/uses-${basename(to)}.ts`,
+      `export type { T } from "../${to}.ts";\n`,
+    ]),
   );
+  expect(lint(files, context)).toEqual(
+    ["names", "ownership"].map((name) => `src/kube/uses-${name}.ts no-restricted-imports`),
+  );
+});
+
+const cliLayers = ["output", "manifests", "advice", "registries", "cluster", "checks", "reports", "commands"];
+
+test("in the command line, imports run one way, and no command imports another", (context) => {
+  expect(readdirSync(join(root, "src/cli")).toSorted()).toEqual([...cliLayers, "main.ts"].toSorted());
+  const cases = cliLayers.flatMap((from, fromIndex) =>
+    cliLayers.map((to, toIndex) => ({
+      path: `src/cli/${from}/uses-${to}.ts`,
+      text: `export type { T } from "${to === from ? "." : `../${to}`}/t.ts";\n`,
+      allowed: toIndex <= fromIndex && to !== "commands",
+    })),
+  );
+  expectRefusals(cases, context);
 });
 
 test.for(["src/plan", "hack"])("the linter refuses a cycle, a complex function and a long one in %s", (at, context) => {
