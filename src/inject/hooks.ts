@@ -1,6 +1,6 @@
 import type { V1Lifecycle } from "@kubernetes/client-node";
 import { allContainers, type Container, type Pod } from "../api/objects.ts";
-import { hasAgent, type Injection, isLocal, type Plan, type SidecarPlan } from "../plan/format.ts";
+import { type Injection, isEndedByAgent, isLocal, type Plan, type SidecarPlan } from "../plan/format.ts";
 import { byName, mapContainers, ownOf, type StepContext } from "./edit.ts";
 import type { Layout } from "./layout.ts";
 import { delaySeconds } from "./native.ts";
@@ -11,7 +11,7 @@ type Hook = keyof typeof verbs;
 /** The hooks that the agent takes over. It runs the container's own hook from the plan. */
 export function hooksFor({ primaries, sidecars }: Plan, name: string): Hook[] {
   // A sidecar's preStop hook holds the runtime's signal back, until the primary has ended.
-  const hasPreStop = (s: SidecarPlan): boolean => (hasAgent(s) && !s.forWatch) || Boolean(s.stopsByHook);
+  const hasPreStop = (s: SidecarPlan): boolean => (isEndedByAgent(s) && !s.forWatch) || Boolean(s.stopsByHook);
   const primary = primaries.find((p) => p.name === name);
   // A primary's tells the sidecars of a deletion, and keeps a command that is still held from starting.
   if (primary) return sidecars.some(hasPreStop) || (primary.wrapped && primary.preStop) ? ["preStop"] : [];

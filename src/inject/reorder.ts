@@ -1,6 +1,6 @@
 import { type Container, isNativeSidecar, type Pod } from "../api/objects.ts";
 import type { Config } from "../config/config.ts";
-import { hasAgent, type InitWait, isMadeNative, type Plan, type SidecarPlan } from "../plan/format.ts";
+import { type InitWait, isEndedByAgent, isMadeNative, type Plan, type SidecarPlan } from "../plan/format.ts";
 import { isSetupContainer, setupContainers } from "../plan/meshes.ts";
 import { startsFirst, stopsLast } from "../plan/strategy.ts";
 import { type StepContext, withAnnotations, withSpec } from "./edit.ts";
@@ -72,7 +72,7 @@ function regularOrder(containers: Container[], plan: Plan, config: Config): Cont
   const isSidecar = ({ name }: Container): boolean => movable.some((s) => s.name === name);
   const firstSidecar = Math.max(containers.findIndex(isSidecar), 0);
   const stopLast = movable
-    .filter((s) => startsFirst(config, s.name) && hasAgent(s))
+    .filter((s) => startsFirst(config, s.name) && isEndedByAgent(s))
     .flatMap(({ name }) => containers.filter((c) => c.name === name));
   const ordered = [...new Set([...containers.slice(0, firstSidecar), ...stopLast, ...containers])];
 

@@ -14,7 +14,7 @@ import { failedAnnotation, modeKey } from "../names.ts";
 import {
   allSidecars,
   type ExitCodes,
-  hasAgent,
+  isEndedByAgent,
   isMadeNative,
   needsAgent,
   type Plan,
@@ -182,7 +182,7 @@ function sidecarOf(plan: SidecarPlan, pod: Pod, injected: boolean): Sidecar {
 /** A plan is an annotation, and so user input: it counts only if it names this pod's containers, once each. */
 function fits({ primaries, sidecars, watched = [] }: Plan, { spec }: Pod): boolean {
   const members = [...primaries, ...sidecars, ...watched];
-  const regular = [...primaries, ...sidecars.filter(hasAgent), ...watched];
+  const regular = [...primaries, ...sidecars.filter(isEndedByAgent), ...watched];
   return (
     new Set(members.map(({ name }) => name)).size === members.length &&
     members.every((m) =>

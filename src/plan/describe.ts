@@ -1,7 +1,7 @@
-import { allSidecars, hasAgent, type Plan } from "./format.ts";
+import { allSidecars, isEndedByAgent, type Plan } from "./format.ts";
 
 export function describePrimaries({ primaries, sidecars }: Plan): string[] {
-  const relayed = sidecars.some((s) => hasAgent(s) && !s.forWatch);
+  const relayed = sidecars.some((s) => isEndedByAgent(s) && !s.forWatch);
   return primaries.map(({ name, wrapped, why }) => {
     if (wrapped || !relayed) return name;
     return `${name} (${why ? `not wrapped, as ${why}` : "no command to wrap"}, so the operator relays its outcome)`;

@@ -188,7 +188,7 @@ export function allSidecars({ sidecars, watched = [] }: Plan): SidecarPlan[] {
 }
 
 /** Whether an agent stays in its container for as long as that runs. */
-export function hasAgent({ strategy }: SidecarPlan): boolean {
+export function isEndedByAgent({ strategy }: SidecarPlan): boolean {
   return strategy === "sentinel" || strategy === "pkill";
 }
 
@@ -207,7 +207,7 @@ export function isAwaited({ probe, latePostStart, strategy }: SidecarPlan): bool
 }
 
 export function needsAgent(sidecars: SidecarPlan[]): boolean {
-  return sidecars.some((s) => hasAgent(s) || isAwaited(s) || s.stopsByHook);
+  return sidecars.some((s) => isEndedByAgent(s) || isAwaited(s) || s.stopsByHook);
 }
 
 /** Whether the agent that came with the earlier plan would leave part of the new one undone. */
@@ -220,6 +220,6 @@ function revisionNeededBy({ primaries, sidecars, initWaits, startDeadlineMs }: P
   const second =
     initWaits !== undefined ||
     primaries.some((p) => p.skipsWait) ||
-    sidecars.some((s) => s.stopsByHook || s.latePostStart || (s.stopsLast && hasAgent(s)));
+    sidecars.some((s) => s.stopsByHook || s.latePostStart || (s.stopsLast && isEndedByAgent(s)));
   return second ? 2 : 1;
 }

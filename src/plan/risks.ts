@@ -1,13 +1,13 @@
 import type { JobSpec, PodSpec } from "../api/objects.ts";
 import { domain } from "../names.ts";
-import { allSidecars, hasAgent, type Plan } from "./format.ts";
+import { allSidecars, isEndedByAgent, type Plan } from "./format.ts";
 import { restartsOn } from "./restarts.ts";
 import { acceptsStandIn } from "./stand-in.ts";
 
 /** Choices that are valid and can still go wrong. */
 export function risks(plan: Plan, spec: PodSpec, job?: JobSpec): string[] {
   const found = pkillRisks(plan, spec);
-  if (plan.sidecars.some((s) => s.strategy === "pkill") && !plan.sidecars.every(hasAgent)) {
+  if (plan.sidecars.some((s) => s.strategy === "pkill") && !plan.sidecars.every(isEndedByAgent)) {
     found.push("pkill shares the process namespace of the whole pod, so its native sidecars are not PID 1 either.");
   }
   return [...found, ...podFailurePolicyRisks(plan, job)];

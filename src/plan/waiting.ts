@@ -6,9 +6,9 @@ import { hasFatalProbe, probeAllowanceSeconds } from "./actions.ts";
 import { type Choice, hasLateHook } from "./choice.ts";
 import {
   boundedMs,
-  hasAgent,
   type InitWait,
   isAwaited,
+  isEndedByAgent,
   isMadeNative,
   type Plan,
   type PrimaryPlan,
@@ -50,7 +50,7 @@ export function skippedWaitWarnings(
   sidecars: SidecarPlan[],
   { config }: Surroundings,
 ): string[] {
-  const unawaited = sidecars.find((s) => hasAgent(s) && isAwaited(s));
+  const unawaited = sidecars.find((s) => isEndedByAgent(s) && isAwaited(s));
   const setting = unawaited && config.containers.get(unawaited.name)?.ready;
   if (!hooked || !unawaited || config.pod["start-timeout"]?.value === 0) return [];
   return [
@@ -64,14 +64,14 @@ export function planInitWaits(sidecars: SidecarPlan[], skipsWait: boolean, aroun
   const hasOthers = sidecars.some((s) => !s.stopsLast) || Boolean(spec.initContainers?.some(isNativeSidecar));
   const someBeforeInit = sidecars.some((s) => s.beforeInit);
   // An init container spares the primary's probes, but it would hold a regular sidecar too.
-  const sparesProbes = primary.hasFatalProbe && !sidecars.some(hasAgent);
+  const sparesProbes = primary.hasFatalProbe && !sidecars.some(isEndedByAgent);
   const stageOf = (s: SidecarPlan): InitWait["stage"] | undefined => {
     const movedFirst = isMadeNative(s) && s.stopsLast;
     if (movedFirst && startsFirst(config, s.name) && (hasOthers || someBeforeInit)) return "stop-last";
     if (s.beforeInit || (movedFirst && someBeforeInit)) return "before-init";
     return primary.cannotWait || skipsWait || sparesProbes ? "primary" : undefined;
   };
-  const awaited = sidecars.filter((s) => waits && !hasAgent(s) && isAwaited(s));
+  const awaited = sidecars.filter((s) => waits && !isEndedByAgent(s) && isAwaited(s));
   return (["stop-last", "before-init", "primary"] as const)
     .map((stage) => ({ stage, sidecars: awaited.filter((s) => stageOf(s) === stage).map(({ name }) => name) }))
     .filter((wait) => wait.sidecars.length > 0);
@@ -80,7 +80,7 @@ export function planInitWaits(sidecars: SidecarPlan[], skipsWait: boolean, aroun
 /** The sidecars that are left for a wrapped primary to wait for. */
 export function awaitedByPrimary(sidecars: SidecarPlan[], initWaits: InitWait[] = []): SidecarPlan[] {
   const inInit = (s: SidecarPlan): boolean => initWaits.some((wait) => wait.sidecars.includes(s.name));
-  return sidecars.filter((s) => !isUnderWatch(s) && (hasAgent(s) || (isAwaited(s) && !inInit(s))));
+  return sidecars.filter((s) => !isUnderWatch(s) && (isEndedByAgent(s) || (isAwaited(s) && !inInit(s))));
 }
 
 export function waitsInContainer({ wrapped, skipsWait }: PrimaryPlan): boolean {
@@ -94,7 +94,7 @@ export function withStartOrder(
   { config, waits }: Surroundings,
 ): SidecarPlan[] {
   const first = sidecars
-    .filter((s) => startsFirst(config, s.name) && hasAgent(s) && isAwaited(s))
+    .filter((s) => startsFirst(config, s.name) && isEndedByAgent(s) && isAwaited(s))
     .map(({ name }) => name);
   if (!waits || first.length === 0 || !primaries.every(waitsInContainer)) return sidecars;
   const follows = (s: SidecarPlan): boolean => s.strategy === "sentinel" && !s.stopsLast && !s.postStart && !s.forWatch;

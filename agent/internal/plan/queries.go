@@ -34,7 +34,7 @@ func (p *Plan) AwaitedByPrimary() (names []string) {
 // StoppedBefore returns the sidecars that this one has to outlast. The plan lists sidecars in the order of their start.
 // A native sidecar's own preStop hook may close what the others use, so it too waits for its turn.
 func (p *Plan) StoppedBefore(s *Sidecar) []Sidecar {
-	if !s.StopsLast && !s.BeforeInit && (s.HasAgent() || s.PreStop == nil) {
+	if !s.StopsLast && !s.BeforeInit && (s.IsEndedByAgent() || s.PreStop == nil) {
 		return nil
 	}
 	return p.Sidecars[slices.IndexFunc(p.Sidecars, func(c Sidecar) bool { return c.Name == s.Name })+1:]
@@ -55,10 +55,10 @@ func (p *Plan) SharesProcesses() bool {
 	return slices.ContainsFunc(p.Sidecars, func(s Sidecar) bool { return s.Strategy == "pkill" })
 }
 
-// HasAgent says whether the sidecar is ended by an agent in its container, and not by the kubelet.
-func (s *Sidecar) HasAgent() bool { return s.Strategy != "native" }
+// IsEndedByAgent says whether the sidecar is ended by an agent in its container, and not by the kubelet.
+func (s *Sidecar) IsEndedByAgent() bool { return s.Strategy != "native" }
 
-func (s *Sidecar) HasStopHook() bool { return s.StopsByHook || (s.HasAgent() && !s.ForWatch) }
+func (s *Sidecar) HasStopHook() bool { return s.StopsByHook || (s.IsEndedByAgent() && !s.ForWatch) }
 
 // ProbesItself says that only the sidecar's own container can run its probe.
 func (s *Sidecar) ProbesItself() bool {
@@ -68,7 +68,9 @@ func (s *Sidecar) ProbesItself() bool {
 func (s *Sidecar) HasBackgroundHook() bool { return s.LatePostStart == "background" }
 
 // HasRecord says whether the sidecar tells the others when it is up.
-func (s *Sidecar) HasRecord() bool { return s.HasAgent() || s.ProbesItself() || s.HasBackgroundHook() }
+func (s *Sidecar) HasRecord() bool {
+	return s.IsEndedByAgent() || s.ProbesItself() || s.HasBackgroundHook()
+}
 
 func (s *Sidecar) StopSignal() syscall.Signal {
 	return cmp.Or(syscall.Signal(s.Signal), syscall.SIGTERM)

@@ -5,26 +5,13 @@
 package supervise
 
 import (
-	"slices"
-	"strings"
 	"syscall"
 	"time"
 
 	"tandem.job/agent/internal/plan"
-	"tandem.job/agent/internal/report"
 	"tandem.job/agent/internal/state"
 	"tandem.job/agent/internal/system"
 )
-
-// These verbs are for the agents that a hook leaves running.
-const (
-	afterStartVerb  = "after-start"
-	terminatingVerb = "terminating"
-	stopNativeVerb  = "stop-native"
-)
-
-// An init container's wait is called as the postStart hook of a container with this prefix, which old agents ignore.
-const initWaitPrefix = "wait:"
 
 const (
 	// moment is the time within which two exits count as one.
@@ -59,35 +46,6 @@ func Run(sys system.System, p *plan.Plan, name string, command []string) int {
 		return runPrimary(a, a.seen.Primary(name), command)
 	}
 	return runSentinel(a, p.Sidecar(name), command)
-}
-
-func IsHookVerb(verb string) bool {
-	return slices.Contains([]string{"post-start", "pre-stop", afterStartVerb, terminatingVerb, stopNativeVerb}, verb)
-}
-
-// RunHook serves the lifecycle hooks and the init containers that tandem installs, and the agents that hooks leave behind.
-func RunHook(sys system.System, p *plan.Plan, verb, name string) int {
-	a := newAgent(sys, p)
-	if stage, isInit := strings.CutPrefix(name, initWaitPrefix); isInit {
-		return runInitWait(a, stage)
-	}
-	primary, sidecar := p.Primary(name), p.Sidecar(name)
-	switch {
-	case primary != nil && verb == "pre-stop":
-		return primaryPreStop(a, a.seen.Primary(name))
-	case primary != nil && verb == terminatingVerb:
-		return markTerminating(a, name)
-	case sidecar != nil && verb == "post-start":
-		return sidecarPostStart(a, sidecar)
-	case sidecar != nil && verb == afterStartVerb:
-		return runAfterStart(a, sidecar)
-	case sidecar != nil && verb == "pre-stop":
-		return sidecarPreStop(a, sidecar)
-	case sidecar != nil && verb == stopNativeVerb:
-		return stopNative(a, sidecar)
-	}
-	a.Log("the plan has no %s for container %s", verb, report.Quote(name))
-	return 0
 }
 
 func (a *agent) look() { a.seen.ReadAll(a, a.plan) }

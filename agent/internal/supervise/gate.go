@@ -139,7 +139,7 @@ func readinessOf(p *plan.Plan, w *waiter, seen *state.Snapshot, s *state.Sidecar
 			return starting, due
 		}
 		return unprobed, never
-	case s.HasAgent() && hasEnded(p, seen, s):
+	case s.IsEndedByAgent() && hasEnded(p, seen, s):
 		// A sidecar with no probe only had to start. That it did not is told by other events, unless a deadline hangs on it.
 		if (r.Up && probed) || (s.Probe == nil && !p.WaitsUntilDeadline) {
 			return ready, never

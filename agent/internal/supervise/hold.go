@@ -1,7 +1,6 @@
 package supervise
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 	"syscall"
@@ -32,7 +31,7 @@ func newWaiter(p *plan.Plan, name string, sidecars []string) *waiter {
 func runsBeside(p *plan.Plan, waiter, container string) bool {
 	stage, isInit := strings.CutPrefix(waiter, initWaitPrefix)
 	s := p.Sidecar(container)
-	return !isInit || (s != nil && !s.HasAgent() && (s.StopsLast || stage == "primary" || (stage == "before-init" && s.BeforeInit)))
+	return !isInit || (s != nil && !s.IsEndedByAgent() && (s.StopsLast || stage == "primary" || (stage == "before-init" && s.BeforeInit)))
 }
 
 // hold returns the gate's answer once that is no longer to wait, or sooner if the waiter gives up.
@@ -90,45 +89,6 @@ func stopsHold(p *plan.Plan, sig syscall.Signal, hookWasCalled bool) bool {
 func (a *agent) stoppedInHold(sig syscall.Signal) (code int) {
 	a.Log("got signal %d while waiting for the sidecars, so the command did not run", sig)
 	return 128 + int(sig)
-}
-
-// runInitWait holds back whatever the kubelet starts next. Unlike a postStart hook, it is stopped when the pod is deleted.
-func runInitWait(a *agent, stage string) int {
-	a.BecomeInit()
-	w := newWaiter(a.plan, initWaitPrefix+stage, nil)
-	if i := slices.IndexFunc(a.plan.InitWaits, func(w plan.InitWait) bool { return w.Stage == stage }); i >= 0 {
-		w.sidecars = a.plan.InitWaits[i].Sidecars
-	}
-	var record state.InitWait
-	a.Peek(state.InitWaitFile.Of(stage), &record)
-	record.FirstWait = cmp.Or(record.FirstWait, w.began.UnixMilli())
-	lock := a.Publish(state.InitWaitFile.Of(stage), record)
-	defer lock.Release()
-	// In a new sandbox, work that this container cannot see may have begun since it passed.
-	w.attempt, w.hasDeadline, w.refused = 1, !record.Passed, record.Refused
-
-	var stop syscall.Signal
-	o := a.hold(w, func() bool {
-		for sig := a.NextSignal(); sig != 0; sig = a.NextSignal() {
-			if stopsHold(a.plan, sig, false) {
-				stop = sig
-			}
-		}
-		return stop != 0
-	})
-	if stop != 0 {
-		return a.stoppedInHold(stop)
-	}
-	record.Passed, record.Refused = o.step == start, o.step == refuse
-	lock.Write(record)
-	if o.unmet != nil {
-		a.announceUnmet(o.unmet, "the rest of the pod")
-		a.AppendMessage("", o.unmet.line())
-	}
-	if o.step == refuse {
-		return 1
-	}
-	return 0
 }
 
 // holdKubelet serves plans of revision 1, which hold a primary that is not wrapped by the last sidecar's postStart hook.

@@ -1,11 +1,40 @@
 package supervise
 
 import (
+	"slices"
 	"time"
 
 	"tandem.job/agent/internal/plan"
 	"tandem.job/agent/internal/state"
+	"tandem.job/agent/internal/system"
 )
+
+// accompanyNative says when a native sidecar is up, and by its lock that it still runs.
+// It does the kubelet's part for a startup probe that was taken from it, and returns false if that fails.
+func (s *sidecar) accompanyNative() bool {
+	var startup system.Task
+	var probeAt, failAt time.Time
+	if p := s.run.StartupProbe; p != nil {
+		probeAt, failAt = s.run.began.Add(p.Check.InitialDelay.Duration()), in(p.Within.Duration())
+	}
+	for since := time.Now(); !s.processes.Exited(); {
+		switch now := time.Now(); {
+		case hasCome(probeAt, now):
+			startup, probeAt = s.StartProbe(&s.run.StartupProbe.Check, s.run.StartupProbe.Period.Duration()), never
+		case startup != nil && startup.Done():
+			failAt = never
+		case hasCome(failAt, now):
+			return false
+		}
+		if failAt.IsZero() && !s.run.HasRecord() {
+			break
+		}
+		asleep := s.record.Up || s.watchPrimaries() || !slices.ContainsFunc(s.plan.Primaries, func(p plan.Primary) bool { return p.Wrapped })
+		s.seen.ReadPrimaries(s)
+		s.rest(earliest(earliest(probeAt, failAt), s.announceUp()), asleep || s.record.Up, &since)
+	}
+	return true
+}
 
 // stopNative is a native sidecar's graceful stop. The preStop hook detaches it, and it dies with the container.
 // The kubelet calls the hooks of all containers at once, so it has to wait for its turn itself.

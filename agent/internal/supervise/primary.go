@@ -169,7 +169,7 @@ func (r *primary) ending(code int) state.Ending {
 // isStoppedAlone says whether a sidecar has run on undisturbed for as long as its own stop could be late.
 func (r *primary) isStoppedAlone(signalled time.Time) bool {
 	disturbed := func(s state.SidecarState) bool { return s.Held && (s.Record.Called || s.Record.Signalled) }
-	runs := func(s state.SidecarState) bool { return s.HasAgent() && s.Held && s.Record.StopBegan == 0 }
+	runs := func(s state.SidecarState) bool { return s.IsEndedByAgent() && s.Held && s.Record.StopBegan == 0 }
 	if r.attempt.Signalled == 0 {
 		signalled = time.Now()
 	}

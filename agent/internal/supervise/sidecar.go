@@ -37,7 +37,7 @@ func newSidecar(a *agent, self *plan.Sidecar) *sidecar {
 func (s *sidecar) join() {
 	self := s.run.Sidecar
 	s.record.Started = s.run.began.UnixMilli()
-	if self.HasAgent() {
+	if self.IsEndedByAgent() {
 		s.hook = s.ListenForHook(self.Name)
 		var previous state.Sidecar
 		_, found := s.Peek(state.SidecarFile.Of(self.Name), &previous)

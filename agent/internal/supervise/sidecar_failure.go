@@ -5,7 +5,7 @@ import "tandem.job/agent/internal/state"
 // This file is the primary's part of "on-sidecar-failure: fail". The operator has the sidecars with no agent.
 
 func (r *primary) dependsOn(s *state.SidecarState) bool {
-	return r.plan.OnSidecarFailure == "fail" && s != nil && s.HasAgent()
+	return r.plan.OnSidecarFailure == "fail" && s != nil && s.IsEndedByAgent()
 }
 
 // failedSidecar returns one that has failed by itself and will not be restarted.

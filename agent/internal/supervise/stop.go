@@ -161,3 +161,14 @@ func (s *sidecar) terminateBeside(sig syscall.Signal, signalMain func()) bool {
 func (s *sidecar) announceKill() {
 	s.Log("%s did not stop within its grace period; killing it", s.run.Name)
 }
+
+// stopAsKubelet does what the kubelet does when a postStart hook or a startup probe fails.
+func (s *sidecar) stopAsKubelet(failure string) int {
+	s.Log("stopping the container, because its %s", failure)
+	s.stopProbe()
+	s.processes.Signal(syscall.SIGTERM)
+	if !s.awaitExit(in(s.plan.KubeletGrace(0))) {
+		s.killBeside()
+	}
+	return 1
+}

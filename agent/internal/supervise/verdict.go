@@ -127,7 +127,7 @@ func (run *sidecarRun) restartsAfter(code int) bool {
 func answerHook(p *plan.Plan, run *sidecarRun, seen *state.Snapshot, now time.Time) order {
 	code, final := seen.Outcome()
 	// The kubelet stops a native sidecar when the primaries have ended, which an agent cannot always see.
-	podEnds, seenToEnd := final || !run.HasAgent() || len(run.stoppedWith) > 0, true
+	podEnds, seenToEnd := final || !run.IsEndedByAgent() || len(run.stoppedWith) > 0, true
 	var runs, unseen bool
 	for i := range seen.Primaries {
 		primary := &seen.Primaries[i]
@@ -188,9 +188,9 @@ func mustOutlast(p *plan.Plan, run *sidecarRun, o order, seen *state.Snapshot, n
 		other := seen.Sidecar(planned.Name)
 		var stops, mayStop bool
 		switch {
-		case !other.HasAgent():
-			stops = !run.HasAgent() && other.Leaving.Held
-			mayStop = !run.HasAgent() && other.StopsByHook && !slices.Contains(run.stoppedWith, other.Name)
+		case !other.IsEndedByAgent():
+			stops = !run.IsEndedByAgent() && other.Leaving.Held
+			mayStop = !run.IsEndedByAgent() && other.StopsByHook && !slices.Contains(run.stoppedWith, other.Name)
 		case o.action == stopWithPod:
 			stops, mayStop = other.Held && (final || other.Record.Called || other.Record.Signalled || other.Record.StopBegan != 0), other.Held
 		default:

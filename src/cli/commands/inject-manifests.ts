@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { isCollection } from "yaml";
 import { domain } from "../../names.ts";
-import { allSidecars, hasAgent, needsAgent, type Plan } from "../../plan/format.ts";
+import { allSidecars, isEndedByAgent, needsAgent, type Plan } from "../../plan/format.ts";
 import { restartsOn } from "../../plan/restarts.ts";
 import { isUnderWatch } from "../../plan/strategy.ts";
 import { asAnnotations } from "../advice/advice.ts";
@@ -118,7 +118,9 @@ function unseenFailures({ sidecars, onSidecarFailure }: Plan): string[] {
 }
 
 function needsOperator({ primaries, sidecars, onSidecarFailure }: Plan): string[] {
-  const unwrapped = sidecars.some((s) => hasAgent(s) && !s.forWatch) ? primaries.filter(({ wrapped }) => !wrapped) : [];
+  const unwrapped = sidecars.some((s) => isEndedByAgent(s) && !s.forWatch)
+    ? primaries.filter(({ wrapped }) => !wrapped)
+    : [];
   const unseen = onSidecarFailure === "fail" ? sidecars.filter(({ strategy }) => strategy === "pkill") : [];
   return [
     ...unwrapped.map(({ name, why }) =>
