@@ -75,7 +75,8 @@ export function attemptsDue(recipe: Recipe, without: Outcome): { whole: number; 
   // The twin's first pod never ends. Alone, its primary would get one pod for each retry.
   if (policy === "Never") return { whole: backoffLimit + 1, most: backoffLimit + 1 };
   // The Job controller cuts off the attempt whose restart reaches the limit. The next is a back-off away.
-  return { whole: failures, most: Math.max(failures + 1, without.attempts.length) };
+  // A sidecar's crashes use up some of the twin's attempts. Alone, the primary would have had those too.
+  return { whole: failures, most: Math.max(backoffLimit + 1, without.attempts.length) };
 }
 
 function compareAttempts(recipe: Recipe, without: Outcome, annotated: Outcome): Checks {

@@ -1,8 +1,11 @@
 import type { Outcome, SidecarOutcome } from "../jobgen/outcome.ts";
 import {
+  type Behaviour,
   cancelled,
   interrupted,
+  isHealthy,
   isProbed,
+  isWatched,
   neverRuns,
   type Recipe,
   runsOnce,
@@ -47,6 +50,13 @@ const missedSidecars = ({ sidecars }: Recipe, { attempts }: Outcome): SidecarRec
 /** Only tandem restarts a sidecar that has served well. */
 const wasRestarted = ({ name }: SidecarRecipe, { sidecars }: Outcome): boolean => (sidecars[name]?.runs ?? 0) > 1;
 
+const staysUp = (behaviour: Behaviour): boolean =>
+  isHealthy(behaviour) || behaviour === "needs the primary" || behaviour === "never ready";
+
+/** A sentinel or pkill sidecar that runs all the time. */
+const hasSteadyAgent = (recipe: Recipe, annotated: Outcome): boolean =>
+  someSidecar(recipe, annotated, (s, { native }) => !native && !isWatched(recipe, s) && staysUp(s.behaviour));
+
 const longestHeadStartSeconds = 20;
 
 function outlastsWait({ startTimeoutSeconds = 60 }: Recipe, sidecar: SidecarRecipe): boolean {
@@ -68,16 +78,17 @@ export const limits: Limit[] = [
     isVisible: never,
   },
   {
-    // From inside, a deletion looks like a dying sandbox, after which a 0 would stand for work that was not done.
-    name: "a wrapped primary's 0 becomes 143 when its whole pod is stopped",
+    // After a dying sandbox, a 0 would stand for work that was not done. From inside, a deletion looks the same,
+    // and so does a failed probe unless a sidecar's agent shows that it was left running.
+    name: "a wrapped primary's 0 becomes 143 when its stop may be that of the sandbox",
     priceOf: "wrapping",
     explains: ["another code"],
-    applies: ({ policy, ending, init, primary, sidecars }, annotated) =>
-      policy === "OnFailure" &&
-      cancelled(ending) &&
-      primary.onTerm === "exits with 0" &&
-      init === "none" &&
-      !sidecars.some(({ arrivesNative }) => arrivesNative) &&
+    applies: (recipe, annotated) =>
+      recipe.policy === "OnFailure" &&
+      (cancelled(recipe.ending) || (recipe.ending === "hangs once" && !hasSteadyAgent(recipe, annotated))) &&
+      recipe.primary.onTerm === "exits with 0" &&
+      recipe.init === "none" &&
+      !recipe.sidecars.some(({ arrivesNative }) => arrivesNative) &&
       annotated.wrapped &&
       annotated.firstCode === 143,
     // The pod's status cannot tell this 143 from the primary's own. Only the agent can, which says so in the log.

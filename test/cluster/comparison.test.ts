@@ -25,7 +25,10 @@ const atLimits = {
     ending: "deleted",
     primary: { onTerm: "has no handler" },
   },
-  "a wrapped primary's 0 becomes 143 when its whole pod is stopped": { ending: "deleted", policy: "OnFailure" },
+  "a wrapped primary's 0 becomes 143 when its stop may be that of the sandbox": {
+    ending: "deleted",
+    policy: "OnFailure",
+  },
   "pkill shares the process namespace": {
     ending: "deleted",
     graceSeconds: 10,
@@ -58,6 +61,20 @@ test.concurrent.for(limits)("a limit that a real Job meets, and watch does not: 
   expect(await verdictOn(traits)).toEqual({ kind: "limit", causes: expect.arrayContaining([name]) });
   const watched = { ...traits, strategy: "watch", sidecar: { ...traits.sidecar, strategy: "auto" } };
   expect(await verdictOn(watched)).toEqual({ kind: "same" });
+});
+
+test.concurrent.for([
+  ["sentinel", { kind: "same" }],
+  ["pkill", { kind: "same" }],
+  ["native", { kind: "limit", causes: [limits[1]?.name] }],
+] as const)("a primary that answers a probe's stop with 0, beside a %s sidecar", async ([strategy, verdict]) => {
+  const traits = { ...retry, ending: "hangs once", startTimeoutSeconds: 3 };
+  expect(await verdictOn({ ...traits, sidecar: { strategy, options: { signal: "TERM" } } })).toEqual(verdict);
+});
+
+test.concurrent("a primary that keeps failing gets no more attempts than alone, after its sidecar has crashed", async () => {
+  const traits = { ...retry, ending: "fails", sidecar: { behaviour: "crashes during the work" } };
+  expect(await verdictOn(traits)).toEqual({ kind: "same" });
 });
 
 // Generated Jobs that once came to harm. They are manifests, since a change to the generator changes what a seed gives.

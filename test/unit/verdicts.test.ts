@@ -40,7 +40,9 @@ const judge = (traits, without, change): string => {
 };
 
 describe("the comparison's verdict", () => {
-  const fails = { ending: "fails", policy: "OnFailure", failures: 2 };
+  const fails = { ending: "fails", policy: "OnFailure", failures: 2, backoffLimit: 2 };
+  const crashTakesOne = { ...fails, failures: 1, sidecar: { behaviour: "crashes during the work" } };
+  const failedTwice = { ...failed, ...attempts([], []), condition: "Failed" };
   const failedThrice = { ...failed, ...attempts([], [], ["TERM"]), lastCode: 143, condition: "Failed" };
   const failsInTwoPods = { ending: "fails", failures: 1, backoffLimit: 1 };
   const probed = { sidecar: { probes: { readiness: "tcp" } } };
@@ -69,6 +71,8 @@ describe("the comparison's verdict", () => {
     ["same", fails, failedThrice, { attempts: [attempt(), attempt(), attempt({ missed: ["s"] })] }],
     ["fewer attempts", fails, failedThrice, attempts([])],
     ["more attempts", fails, failedThrice, attempts([], [], [], [])],
+    ["same", crashTakesOne, failedTwice, attempts([], [], [])],
+    ["more attempts", crashTakesOne, failedTwice, attempts([], [], [], [])],
     ["false success", fails, failedThrice, complete],
     ["another code", fails, failedThrice, { firstCode: 1 }],
     ["same", failsInTwoPods, failed, attempts([], [])],
@@ -154,6 +158,14 @@ describe("the comparison's verdict", () => {
     expect(judge(miss.traits ?? traits, without, { ...change, ...miss.change })).toBe(miss.harms);
     expect(judge(traits, without, { ...change, warnings: [] })).toBe(change.warnings ? "no cure named" : name);
     expect(judge({ ...traits, strategy: "watch" }, without, change)).toBe(miss.harms);
+  });
+
+  test("a primary that a probe stops keeps its 0 beside a sidecar whose agent runs on", () => {
+    const hangs = { ...retry, ending: "hangs once" };
+    const without = { ...retried, firstCode: 0 };
+    const change = { wrapped: true, firstCode: 143 };
+    expect(judge(hangs, without, change)).toBe("another code");
+    expect(judge(hangs, without, { ...change, ...seen({ native: true }) })).toBe(limits[1]?.name);
   });
 
   test("a held pod is at the same limit once the operator has failed it", () => {
