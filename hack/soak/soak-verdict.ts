@@ -22,6 +22,7 @@ export function countsOf(recipe: Recipe, outcome: Outcome, record: JobRecord): C
 
 function outcomeCounts(recipe: Recipe, outcome: Outcome, record: JobRecord): Count[] {
   if (outcome.refusal) return ["false outcomes"];
+  if (!outcome.settled && waitsInVain(outcome, record)) return ["failures by the runtime"];
   if (!outcome.settled) return [outcome.reasons.includes("SidecarStuck") ? "hangs with SidecarStuck" : "hangs"];
   if (outcome.condition === "Failed" && lostCodes(record) > 0) return [lostCode];
   const worked = outcome.work > 0;
@@ -31,9 +32,26 @@ function outcomeCounts(recipe: Recipe, outcome: Outcome, record: JobRecord): Cou
   return [failedToStart(record) ? "failures by the runtime" : "false outcomes"];
 }
 
-/** A container that the runtime could not start has the code 128, and no generated script exits with that. */
+/** A container that the runtime could not start has this code, and no generated script exits with it. */
+const startErrorCode = 128;
+
 function failedToStart({ pods }: JobRecord): boolean {
-  return [...pods.values()].some(({ exits }) => [...exits.values()].some((runs) => [...runs.values()].includes(128)));
+  return [...pods.values()].some(({ exits }) =>
+    [...exits.values()].some((runs) => [...runs.values()].includes(startErrorCode)),
+  );
+}
+
+/** A generated primary waits for its sidecars with no limit, and a Never pod does not try again to start one. */
+function waitsInVain({ attempts, work }: Outcome, { pods }: JobRecord): boolean {
+  const { spec, status } = [...pods.values()].at(-1)?.pod ?? {};
+  const statuses = status?.containerStatuses ?? [];
+  return (
+    spec?.restartPolicy === "Never" &&
+    attempts.length >= pods.size &&
+    work === 0 &&
+    statuses.some(({ name, state }) => name === primaryName && state?.running) &&
+    statuses.some(({ state }) => state?.terminated?.exitCode === startErrorCode)
+  );
 }
 
 /** How often a lost exit code made Kubernetes run the primary again, or try to. */

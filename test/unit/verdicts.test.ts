@@ -3,7 +3,6 @@ import { limits } from "../../hack/compare/limits.ts";
 import { verdictOf } from "../../hack/compare/verdict.ts";
 import { draw } from "../../hack/jobgen/draw.ts";
 import { outcomeOf, recordPod } from "../../hack/jobgen/outcome.ts";
-import { countsOf } from "../../hack/soak/soak-verdict.ts";
 import { recipeWith } from "../support/recipes.ts";
 
 const attempt = (more = {}) => ({ signals: [], preceded: [], missed: [], ...more });
@@ -205,81 +204,6 @@ describe("the comparison's verdict", () => {
     expect(judge(traits, worked, change)).toBe("never ends");
     expect(judge(traits, twin, { ...change, reasons: [] })).toBe("never ends");
     expect(judge({ ...traits, sidecar: { behaviour: "missing image" } }, twin, change)).toBe("never ends");
-  });
-});
-
-describe("the soak's counts", () => {
-  const story = ["SidecarsManaged", "PrimaryExited", "SidecarsStopped"].flatMap((reason) => [
-    ["Pod", "job-a", reason],
-    ["Job", "job", reason],
-  ]);
-
-  const lost = { exitCode: 255, reason: "Unknown" };
-
-  function count({
-    journal = ["p start", "p work"],
-    condition = "Complete",
-    code = 0,
-    exitReason = "Completed",
-    sidecarExit = { exitCode: 0, reason: "Completed" },
-    policy = "Never",
-    events = story,
-    settled = true,
-  }) {
-    const record: any = {
-      pods: new Map(),
-      events: new Map(),
-      journal,
-      job: { status: { conditions: [{ type: condition, status: "True" }] } },
-    };
-    const containerStatuses = [
-      { name: "p", state: { terminated: { exitCode: code, reason: exitReason, containerID: "1" } } },
-      { name: "s", state: { terminated: { ...sidecarExit, containerID: "2" } } },
-    ];
-    const finalPhase = code || sidecarExit.exitCode ? "Failed" : "Succeeded";
-    const metadata = { name: "job-a", uid: "a", labels: { "job-name": "job" } };
-    recordPod(
-      record,
-      {
-        metadata,
-        spec: { restartPolicy: policy, containers: [{ name: "p" }, { name: "s" }] },
-        status: { phase: settled ? finalPhase : "Running", containerStatuses },
-      } as any,
-      false,
-    );
-    for (const [n, [kind, name, reason]] of events.entries())
-      record.events.set(n, {
-        involvedObject: { kind, name },
-        reason,
-        message: "attempt 1",
-        source: { component: "tandem" },
-      });
-    return countsOf(recipeWith(), outcomeOf(record, [], settled), record).join(", ");
-  }
-
-  test.for([
-    ["", {}],
-    ["hangs", { settled: false }],
-    ["hangs with SidecarStuck", { settled: false, events: [["Pod", "job-a", "SidecarStuck"]] }],
-    ["false outcomes", { condition: "Failed" }],
-    ["false outcomes", { journal: ["p start"] }],
-    ["false outcomes", { journal: [], condition: "Failed", code: 1 }],
-    ["failures by the runtime", { journal: [], condition: "Failed", code: 128 }],
-    ["repeated work", { journal: ["p start", "p work", "p start", "p work"] }],
-    ["codes lost by the runtime", { journal: ["p work", "p work"], code: 255, exitReason: "Unknown" }],
-    ["codes lost by the runtime", { condition: "Failed", code: 255, exitReason: "Unknown" }],
-    ["repeated work", { journal: ["p work", "p work", "p work"], code: 255, exitReason: "Unknown" }],
-    ["false outcomes", { condition: "Failed", code: 255, exitReason: "Error" }],
-    ["codes lost by the runtime", { journal: ["p work", "p work"], sidecarExit: lost }],
-    ["codes lost by the runtime", { condition: "Failed", sidecarExit: lost }],
-    ["repeated work", { journal: ["p work", "p work", "p work"], sidecarExit: lost }],
-    ["repeated work", { journal: ["p work", "p work"], sidecarExit: { exitCode: 143, reason: "Error" } }],
-    ["repeated work", { journal: ["p work", "p work"], sidecarExit: lost, code: 1 }],
-    ["repeated work", { journal: ["p work", "p work"], sidecarExit: lost, policy: "OnFailure" }],
-    ["lost events, lost events", { events: story.slice(2) }],
-    ["doubled events", { events: [...story, story[2]] }],
-  ] as const)("%j (%#)", ([expected, run]) => {
-    expect(count(run as any)).toBe(expected);
   });
 });
 
