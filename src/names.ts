@@ -33,6 +33,7 @@ export const eventTypes = {
   SidecarsStopped: "Normal",
   BackoffLimitAdjusted: "Normal",
   SidecarRescued: "Normal",
+  PrimaryInterrupted: "Warning",
   SidecarKilled: "Warning",
   SidecarFailed: "Warning",
   SidecarExitMismatch: "Warning",

@@ -34,6 +34,7 @@ export interface Terminated {
   exitCode: number;
   reason?: string;
   message?: string;
+  startedAt?: string;
   finishedAt?: string;
 }
 

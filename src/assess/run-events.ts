@@ -13,6 +13,7 @@ import { restartsOn } from "../plan/restarts.ts";
 import { pkillRisks } from "../plan/risks.ts";
 import { isUnderWatch } from "../plan/strategy.ts";
 import { formatDuration, printable } from "../text.ts";
+import { interruptedPrimaries } from "./lost-sandbox.ts";
 import { type PodEvent } from "./pod-event.ts";
 import { sidecarEvents } from "./sidecar-events.ts";
 import type { Obstacle } from "./stuck.ts";
@@ -41,6 +42,7 @@ export function runEvents(run: Run, backoff: BackoffAction, obstacles: Obstacle[
     ...backoffEvents(run, backoff),
     ...unmetWaits(run),
     ...primaryExits(run),
+    ...interruptedPrimaries(run),
     ...run.sidecars.flatMap((sidecar) => sidecarEvents(run, sidecar)),
     ...stopped(run),
     ...obstacles.map(

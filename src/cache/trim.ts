@@ -154,7 +154,7 @@ function trimStatus({
 function trimState({ waiting, running, terminated }: ContainerState = {}): ContainerState | undefined {
   if (waiting) return { waiting: { reason: waiting.reason, message: waiting.message && cut(waiting.message, 300) } };
   if (!terminated) return running && { running };
-  const { exitCode, reason, finishedAt, message = "" } = terminated;
+  const { exitCode, reason, startedAt, finishedAt, message = "" } = terminated;
   // RestartAllContainers reports a termination that did not happen. Treat it as waiting.
   if (reason === "RestartingAllContainers") return { waiting: { reason: "PodInitializing" } };
   // A user's termination message may hold anything, so only the end of a failure's is kept.
@@ -163,6 +163,7 @@ function trimState({ waiting, running, terminated }: ContainerState = {}): Conta
     terminated: {
       exitCode,
       reason,
+      startedAt,
       finishedAt,
       message: ours ? cut(message, 400) : cut(agentLines(message, exitCode !== 0).join("\n"), 700),
     },

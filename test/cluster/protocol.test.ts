@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
 import { statusOf } from "../../hack/lib/pods.ts";
-import { answersTerm, idle, job, listens, reaches, type Shape, shell } from "../../hack/lib/workloads.ts";
+import { answersTerm, commandless, idle, job, listens, reaches, type Shape, shell } from "../../hack/lib/workloads.ts";
 import { killSandbox } from "./sandbox.ts";
 import { type Scenario, test } from "./scenario.ts";
 
@@ -21,6 +21,12 @@ async function expectRun(s: Scenario, shape: Shape, container: string, text: str
   return expectLogged(s, container, text);
 }
 
+async function loseSandbox(s: Scenario, options: object, containers: Shape["containers"]) {
+  await s.create(job({ tandem: { ...tandem, ...options }, ...retries, containers }));
+  await s.podWhere("the sidecar to run", (pod) => statusOf(pod, "s")?.state?.running);
+  await killSandbox(await s.logged("p", "started"));
+}
+
 describe.concurrent("a 0 that answers a stop is not finished work", () => {
   test("when the preStop hook cannot run", async ({ s }) => {
     // The runtime cannot start a hook in a folder that has gone.
@@ -36,10 +42,27 @@ describe.concurrent("a 0 that answers a stop is not finished work", () => {
     expect((await expectRun(s, shape, "p", "WORK DONE")).restarts).toEqual({ p: 1, s: 0 });
   });
 
-  test("when the sandbox dies", async ({ s }) => {
-    await s.create(job({ tandem, ...retries, containers: [shell("p", checkpoints), sidecar] }));
-    await killSandbox(await s.logged("p", "started"));
+  test.for([
+    ["a sentinel", {}, sidecar],
+    ["a native sidecar that it waits for", { "ready/s": "8000" }, commandless("s", proxy)],
+    ["a watched sidecar", { strategy: "watch" }, sidecar],
+  ] as const)("when the sandbox dies, beside %s", async ([, options, container], { s }) => {
+    await loseSandbox(s, options, [shell("p", checkpoints), container]);
     await expectLogged(s, "p", "WORK DONE");
+    expect(await s.warnings()).not.toContain("PrimaryInterrupted");
+  });
+});
+
+describe.concurrent("a primary that is not wrapped and answers a lost sandbox with 0 is reported", () => {
+  const ownCommand = { ...sidecar, command: ["busybox", "sh", "-c", answersTerm(0)] };
+
+  test.for([
+    ["beside a sidecar that tandem made native", {}, [shell("p", checkpoints), commandless("s", proxy)]],
+    ["where it has no command", {}, [commandless("p", checkpoints), sidecar]],
+    ["beside a sidecar that watch has to wrap", { strategy: "watch" }, [shell("p", checkpoints), ownCommand]],
+  ] as const)("%s", async ([, options, containers], { s }) => {
+    await loseSandbox(s, options, [...containers]);
+    expect(await s.event("PrimaryInterrupted", "Job")).toMatch(/work may be unfinished.*strategy: watch/);
   });
 });
 

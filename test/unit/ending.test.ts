@@ -242,3 +242,33 @@ test("primary alone warns of Airflow's XCom sidecar", () => {
   const warnings = (more: object) => injected({ tandem: { primary: "base", ...more }, containers }).plan.warnings;
   expect([warnings({}), warnings({ sidecars: "s" })]).toEqual([[expect.stringContaining("XCom")], []]);
 });
+
+describe("a primary that exits with 0 at 10 s, as the pod may be getting a new sandbox", () => {
+  const ran = (from: number, to: number) => ({
+    state: { terminated: { ...exited(0, to).state.terminated, startedAt: new Date(from * 1000).toISOString() } },
+  });
+  const native = [p, { name: "s" }];
+  const relayed = [{ name: "p" }, { name: "s", command: ["proxy"] }];
+  const installedAgain = { "tandem-install": after(ran(0, 0), ran(10, 11)) };
+
+  test.for<[string, Partial<View>, boolean]>([
+    ["a native sidecar is stopped after it and starts again", { states: { s: after(ran(0, 10), ran(11, 12)) } }, true],
+    ["the kubelet has dropped that sidecar's last state", { states: { s: { ...ran(11, 12), restartCount: 1 } } }, true],
+    ["that sidecar had crashed before", { states: { s: after(ran(0, 9), ran(11, 12)) } }, false],
+    ["that sidecar had restarted before", { states: { s: { ...ran(5, 12), restartCount: 1 } } }, false],
+    ["that sidecar runs once", { states: { s: ran(0, 12) } }, false],
+    ["the installer runs again", { containers: relayed, states: installedAgain }, true],
+    ["it ran again before", { containers: relayed, states: { "tandem-install": after(ran(0, 0), ran(5, 5)) } }, false],
+    ["the primary is wrapped", { containers: [p, relayed[1]], states: installedAgain }, false],
+    ["the pod restarts nothing", { containers: relayed, states: installedAgain, policy: "Never" }, false],
+    [
+      "the pod has an init container of its own",
+      { pod: { initContainers: [{ name: "i" }] }, states: { i: installedAgain["tandem-install"] } },
+      false,
+    ],
+  ])("%s", ([, given, isReported]) => {
+    const states = { p: exited(0), ...given.states };
+    const { events } = view({ containers: native, policy: "OnFailure", tandem: { primary: "p" }, ...given, states });
+    expect(events.some(({ reason }) => reason === "PrimaryInterrupted")).toBe(isReported);
+  });
+});

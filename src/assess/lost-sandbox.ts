@@ -1,0 +1,28 @@
+import { timeOf } from "../api/objects.ts";
+import { domain } from "../names.ts";
+import { isTerminating, type Run } from "../observe/run.ts";
+import { restartsOn } from "../plan/restarts.ts";
+import type { PodEvent } from "./pod-event.ts";
+
+/**
+ * The kubelet stops every container to make a new sandbox. In a pod with an init container, it does not run one again that
+ * answered with 0. A wrapped primary turns that 0 into 143. For any other, tandem can only say what may have happened.
+ */
+export function interruptedPrimaries(run: Run): PodEvent[] {
+  if (!run.injected || !run.plan.addsInitContainers || isTerminating(run.pod)) return [];
+  return run.primaries.flatMap(({ name, plan, final }): PodEvent[] => {
+    if (plan.wrapped || final?.exitCode !== 0 || !restartsOn(plan, 143) || !beganAnewSince(run, final.at)) return [];
+    const message = `The pod got a new sandbox as ${name} exited with 0, so its work may be unfinished. The kubelet does not run it again, because tandem added an init container. Check the work. To avoid this, set ${domain}/strategy: watch. If that wraps a sidecar, also run the operator with --agent-delivery=image-volume.`;
+    return [{ reason: "PrimaryInterrupted", key: name, message, at: final.at }];
+  });
+}
+
+/** A new sandbox begins with the first init container. The times in a status are rounded down to the second. */
+function beganAnewSince({ pod, sidecars }: Run, at: number): boolean {
+  const first = pod.status?.initContainerStatuses?.[0];
+  if (!first?.restartCount) return false;
+  const startedAt = timeOf((first.state?.running ?? first.state?.terminated)?.startedAt) ?? 0;
+  const native = sidecars.find(({ name }) => name === first.name);
+  // A native sidecar also restarts by itself. For a new sandbox it is stopped after the primary.
+  return native ? startedAt > at && native.exits.every((exit) => exit.at >= at) : startedAt >= at;
+}
