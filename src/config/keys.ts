@@ -1,34 +1,12 @@
 import type { Annotations } from "../api/objects.ts";
 import { domain, statusPrefix } from "../names.ts";
 import { nearest } from "../text.ts";
-import * as values from "./values.ts";
+import { schemasFor } from "./annotations.ts";
 
-export const strategyChoices = ["auto", "sentinel", "pkill", "native", "watch"] as const;
-export type StrategyChoice = (typeof strategyChoices)[number];
+export { type StrategyChoice, strategyChoices } from "./annotations.ts";
 
-const stopOptions = {
-  strategy: values.keyword(strategyChoices),
-  "on-retry": values.keyword(["restart", "keep"]),
-  signal: values.signal,
-  delay: values.duration,
-  grace: values.duration,
-};
-
-/** Written as tandem.job/OPTION. */
-export const podOptions = {
-  sidecars: values.names,
-  primary: values.names,
-  "before-init": values.names,
-  "stop-last": values.namesOrNone,
-  "start-timeout": values.duration,
-  "start-deadline": values.duration,
-  mode: values.keyword(["ignore"]),
-  "on-sidecar-failure": values.keyword(["continue", "fail"]),
-  ...stopOptions,
-};
-
-/** Written as OPTION.tandem.job/CONTAINER. */
-export const containerOptions = { ...stopOptions, quit: values.quit, command: values.command, ready: values.ready };
+export const podOptions = schemasFor("pod");
+export const containerOptions = schemasFor("container");
 
 /** The annotations of the tools that tandem replaces, and the option that each stands for. */
 export const legacyKeys = new Map<string, "sidecars" | "primary">([

@@ -1,5 +1,6 @@
 import type { Annotations, KubeObject } from "../api/objects.ts";
-import { domain, modeKey } from "../names.ts";
+import { modeKey } from "../names.ts";
+import { type Annotation, annotations as allOptions } from "./annotations.ts";
 import { cite, readConfig } from "./config.ts";
 import { isConfigKey, splitKey } from "./keys.ts";
 import { keyword, limits } from "./values.ts";
@@ -16,15 +17,9 @@ export interface NamespaceConfig {
   problems: string[];
 }
 
-// The right to annotate a namespace is not the right to run something in its pods.
-const insidePod = "decides what runs or is requested inside a pod. Set it on the Job or the CronJob";
-const refusedOptions = new Map([
-  ["command", insidePod],
-  ["quit", insidePod],
-  ["ready", insidePod],
-  ["primary", `would make a sidecar of every other container of every Job. Name the sidecars in ${domain}/sidecars`],
-  ["mode", `is a label there, not an annotation. Use kubectl label namespace NAME ${modeKey}=audit`],
-]);
+const refusedOptions = new Map(
+  Object.entries<Annotation>(allOptions).map(([option, { notOnNamespace }]) => [option, notOnNamespace]),
+);
 
 const modeValue = keyword(modes);
 
