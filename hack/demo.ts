@@ -76,7 +76,7 @@ async function show(name: string, expected: string): Promise<void> {
 }
 
 async function demo({ provider }: { provider?: string }): Promise<void> {
-  const giveBack = await borrowCluster(provider);
+  const giveBack = await borrowCluster(provider, { quickest: true });
   try {
     await kubectl(["create", "namespace", namespace]);
     await inDemo(["apply", "-f", join(root, "manifests/haproxy-config.yaml")]);

@@ -3,10 +3,11 @@ import { join } from "node:path";
 import type { Pod } from "../../src/api/objects.ts";
 import { attempt, type Ran, root, run, step, until } from "../lib/process.ts";
 import { backoffCap, chosenBackoffCap } from "./configuration.ts";
-import { dockerAnswers, k3s } from "./k3s.ts";
+import { k3s } from "./k3s.ts";
 import { namespaces } from "./namespaces.ts";
 import { kubeconfig, kubectlPath, type Provider, stateDir } from "./provider.ts";
 import { chosenKubernetes } from "./toolchain.ts";
+import { chooseWay, type Wish } from "./way.ts";
 
 export const providers: Record<string, Provider> = { namespaces, k3s };
 export const installFile = join(root, "deploy/install.yaml");
@@ -30,17 +31,20 @@ export async function isUp(): Promise<boolean> {
 }
 
 /** Starts the cluster unless it is up, and deploys this checkout's tandem to it. */
-export async function up(choice = process.env.TANDEM_CLUSTER_PROVIDER): Promise<void> {
+export async function up(
+  choice = process.env.TANDEM_CLUSTER_PROVIDER,
+  { quickest }: Pick<Wish, "quickest"> = {},
+): Promise<void> {
   if (choice !== undefined && !Object.hasOwn(providers, choice))
     throw new Error(`There is no provider "${choice}". Use namespaces or k3s.`);
   const cap = chosenBackoffCap();
   if (!(await isUp())) {
     await down();
-    const name = choice ?? ((await dockerAnswers()) ? "k3s" : "namespaces");
+    const { provider: name, version } = await chooseWay({ provider: choice, version: chosenKubernetes(), quickest });
     fs.mkdirSync(stateDir, { recursive: true });
     fs.writeFileSync(providerFile, name);
     try {
-      await providers[name]?.start();
+      await providers[name]?.start(version);
     } catch (error) {
       // The logs stay for a look.
       await providers[name]?.stop();
@@ -52,7 +56,7 @@ export async function up(choice = process.env.TANDEM_CLUSTER_PROVIDER): Promise<
   await requireChosenVersion();
   if (cap && cap !== backoffCap())
     throw new Error(
-      `The cluster's restart back-off is not capped at ${cap}. Run \`npm run cluster -- down\`, and use the namespaces provider with Kubernetes 1.37.`,
+      `The cluster's restart back-off is not capped at ${cap}. Run \`npm run cluster -- down\`, and use the namespaces provider with Kubernetes 1.34 or 1.37.`,
     );
   await step("Building and loading tandem's images", async () => providers[currentProvider()]?.loadTandem());
   await step("Applying deploy/install.yaml", async () => {
@@ -113,13 +117,13 @@ export async function down(): Promise<void> {
 }
 
 /** Runs with the cluster, and takes it down afterwards unless it was up before. */
-export async function borrowCluster(provider?: string): Promise<() => Promise<void>> {
+export async function borrowCluster(provider?: string, wish?: Pick<Wish, "quickest">): Promise<() => Promise<void>> {
   const wasUp = await isUp();
   const giveBack = async (): Promise<void> => (wasUp ? undefined : step("Taking the cluster down", down));
   for (const signal of ["SIGINT", "SIGTERM"])
     process.once(signal, () => void giveBack().finally(() => process.exit(130)));
   try {
-    await up(provider);
+    await up(provider, wish);
   } catch (error) {
     if (await isUp()) await giveBack();
     throw error;

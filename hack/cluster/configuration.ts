@@ -7,7 +7,7 @@ import { parse, stringify } from "yaml";
 import { put } from "../lib/images.ts";
 import { network } from "./launch.ts";
 import { kubeconfig, stateDir } from "./provider.ts";
-import { chosenKubernetes, cniFolder } from "./toolchain.ts";
+import { cniFolder, prebuiltVersion, type Version } from "./toolchain.ts";
 
 export const pauseImage = "tandem.test/pause:1";
 
@@ -100,28 +100,51 @@ function kubeconfigFor(port: number): string {
   );
 }
 
-export async function writeConfiguration(hostPort: number): Promise<void> {
-  const cap = chosenBackoffCap();
-  await writeCertificates();
-  fs.writeFileSync(kubeconfig, kubeconfigFor(hostPort), { mode: 0o600 });
-  write("inner.kubeconfig", kubeconfigFor(network.apiPort));
-  write(
-    "containerd.toml",
-    `version = 3
+/** The settings that both formats of containerd's file have, under the name of the plugin that takes them. */
+function runtimeSettings(plugin: string): string {
+  // A handler's program is looked for only when a pod asks for it.
+  const handlers = ["runc", "crun"].map(
+    (name) => `[plugins."${plugin}".containerd.runtimes.${name}]
+  runtime_type = "io.containerd.runc.v2"
+  options = { BinaryName = "${name}" }`,
+  );
+  return `  # Lowering a score takes CAP_SYS_RESOURCE, which sandboxed machines lack.
+  restrict_oom_score_adj = true
+  disable_apparmor = true
+${handlers.join("\n")}
+[plugins."${plugin}".cni]
+  conf_dir = ${JSON.stringify(join(stateDir, "cni"))}`;
+}
+
+const builtContainerd = (): string => `version = 3
 root = ${JSON.stringify(join(stateDir, "containerd"))}
 imports = []
 disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.nri.v1.nri"]
 [plugins."io.containerd.cri.v1.images".pinned_images]
   sandbox = "${pauseImage}"
 [plugins."io.containerd.cri.v1.runtime"]
-  # Lowering a score takes CAP_SYS_RESOURCE, which sandboxed machines lack.
-  restrict_oom_score_adj = true
-  disable_apparmor = true
-  [plugins."io.containerd.cri.v1.runtime".cni]
-    bin_dirs = ["${cniFolder}"]
-    conf_dir = ${JSON.stringify(join(stateDir, "cni"))}
-`,
-  );
+${runtimeSettings("io.containerd.cri.v1.runtime")}
+  bin_dirs = ["${cniFolder}"]
+`;
+
+/** Every containerd from 1.6 on reads this older format. */
+const debianContainerd = (): string => `version = 2
+root = ${JSON.stringify(join(stateDir, "containerd"))}
+imports = []
+# The aufs snapshotter would load a kernel module.
+disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.nri.v1.nri", "io.containerd.snapshotter.v1.aufs"]
+[plugins."io.containerd.grpc.v1.cri"]
+  sandbox_image = "${pauseImage}"
+${runtimeSettings("io.containerd.grpc.v1.cri")}
+  bin_dir = "${cniFolder}"
+`;
+
+export async function writeConfiguration(hostPort: number, version: Version): Promise<void> {
+  const cap = chosenBackoffCap();
+  await writeCertificates();
+  fs.writeFileSync(kubeconfig, kubeconfigFor(hostPort), { mode: 0o600 });
+  write("inner.kubeconfig", kubeconfigFor(network.apiPort));
+  write("containerd.toml", version === prebuiltVersion ? debianContainerd() : builtContainerd());
   const ipam = { type: "host-local", subnet: network.pods, dataDir: join(stateDir, "ipam") };
   const bridge = { type: "bridge", bridge: "cni0", isGateway: true, isDefaultGateway: true, hairpinMode: true, ipam };
   write("cni/10-throwaway.conflist", JSON.stringify({ cniVersion: "1.0.0", name: "throwaway", plugins: [bridge] }));
@@ -141,12 +164,16 @@ disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.nri.v1.nri"]
       imageGCHighThresholdPercent: 100,
       evictionHard: { "memory.available": "100Mi" },
       // Kubernetes 1.30 knows neither of these fields.
-      ...(chosenKubernetes() !== "1.30" && {
+      ...(version !== "1.30" && {
         failCgroupV1: false,
         crashLoopBackOff: cap && { maxContainerRestartPeriod: cap },
       }),
       authentication: { x509: { clientCAFile: join(stateDir, "pki/ca.crt") } },
-      featureGates: { KubeletInUserNamespace: true },
+      featureGates: {
+        KubeletInUserNamespace: true,
+        // It is on by default from 1.35.
+        ...(cap && version === "1.34" && { KubeletCrashLoopBackOffMax: true }),
+      },
     }),
   );
 }

@@ -77,7 +77,9 @@ async function startComponents({ binaries }: Launch): Promise<void> {
     supervise(name, program, flags, { PATH: folders.join(":") });
   const kubeconfig = join(stateDir, "inner.kubeconfig");
   start("containerd", { config: join(stateDir, "containerd.toml") });
-  start("etcd", { "data-dir": "/run/etcd", "unsafe-no-fsync": true }, "server");
+  // Go names the etcd that it builds after its module.
+  const etcd = fs.existsSync(join(binaries.kubernetes, "etcd")) ? "etcd" : "server";
+  start("etcd", { "data-dir": "/run/etcd", "unsafe-no-fsync": true }, etcd);
   start("kube-apiserver", {
     "etcd-servers": "http://127.0.0.1:2379",
     "advertise-address": network.node,

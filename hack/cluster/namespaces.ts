@@ -10,7 +10,7 @@ import { createCgroups, moveToLeaf, placeCgroups, removeCgroup } from "./cgroups
 import { pauseImage, writeConfiguration } from "./configuration.ts";
 import type { Launch } from "./launch.ts";
 import { images, kubectlPath, type Provider, stateDir } from "./provider.ts";
-import { ensureBinaries, ensurePackages } from "./toolchain.ts";
+import { ensureBinaries, ensurePackages, type Version } from "./toolchain.ts";
 
 /** Kubernetes straight on this kernel, in namespaces of its own. Ending its first process ends it all. */
 
@@ -40,10 +40,10 @@ export function inCluster(command: string[]): string[] {
   return ["nsenter", `--target=${pid}`, "--mount", "--net", `--pid=/proc/${pid}/ns/pid_for_children`, ...command];
 }
 
-async function launch(settings: Launch): Promise<void> {
+async function launch(settings: Launch, version: Version): Promise<void> {
   const listener = net.createServer().listen(0, "127.0.0.1");
   await once(listener, "listening");
-  await writeConfiguration((listener.address() as net.AddressInfo).port);
+  await writeConfiguration((listener.address() as net.AddressInfo).port, version);
   const logFile = join(stateDir, "init.log");
   const log = fs.openSync(logFile, "a");
   const enterCgroups = 'while [ "$1" != -- ]; do echo $$ > "$1/cgroup.procs" || exit; shift; done; shift; exec "$@"';
@@ -90,24 +90,26 @@ async function make(name: string, config: image.ImageConfig, fill: image.Fill): 
   fs.rmSync(archive);
 }
 
+export const canMakeNamespaces = (): boolean => process.platform === "linux" && process.getuid?.() === 0;
+
 export const namespaces: Provider = {
   isUp: async () => runningPid() !== undefined,
 
-  async start() {
-    if (process.platform !== "linux" || process.getuid?.() !== 0) {
+  async start(version) {
+    if (!canMakeNamespaces()) {
       throw new Error(
         'Without Docker, the throwaway cluster needs Linux and root. Start a Docker engine, or run: sudo env "PATH=$PATH" npm run demo',
       );
     }
     await ensurePackages();
-    const binaries = await ensureBinaries();
+    const binaries = await ensureBinaries(version);
     fs.symlinkSync(join(binaries.kubernetes, "kubectl"), kubectlPath);
     const { hierarchies, limits } = placeCgroups(
       `tandem-${createHash("sha256").update(stateDir).digest("hex").slice(0, 8)}`,
     );
     fs.writeFileSync(launchFile, JSON.stringify({ binaries, hierarchies }));
     createCgroups(hierarchies, limits);
-    await step("Starting Kubernetes", () => launch({ binaries, hierarchies }));
+    await step("Starting Kubernetes", () => launch({ binaries, hierarchies }, version));
     await step("Making images from this machine's busybox and HAProxy", async () => {
       // In a shared process namespace the pause process has to reap orphans, which a waiting shell does.
       const pause = ["sh", "-c", 'trap "exit 0" TERM INT; while :; do sleep 2147483 & wait $!; done'];

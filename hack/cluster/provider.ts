@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { root } from "../lib/process.ts";
+import type { Version } from "./toolchain.ts";
 
 export const stateDir = join(root, ".cluster");
 export const kubeconfig = join(stateDir, "kubeconfig");
@@ -15,7 +16,7 @@ export const images = {
 export interface Provider {
   isUp(): Promise<boolean>;
   /** Writes the kubeconfig, provides kubectl, and loads the images that tests use as workloads. */
-  start(): Promise<void>;
+  start(version: Version): Promise<void>;
   /** Builds the operator's and the agent's image from this checkout, and loads them. */
   loadTandem(): Promise<void>;
   load(archive: string): Promise<void>;

@@ -1,8 +1,11 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
-import { homedir } from "node:os";
 import { join } from "node:path";
+import { cachedFolder, cachePath } from "../lib/cache.ts";
+import { canFetch, fromCondaForge, type Prebuilt } from "../lib/conda.ts";
+import { fromDebian } from "../lib/debian.ts";
 import { installPackages, requireGo, run, step, which } from "../lib/process.ts";
+import type { Launch } from "./launch.ts";
 
 export const cniFolder = "/usr/lib/cni";
 
@@ -20,69 +23,111 @@ export async function ensurePackages(): Promise<void> {
   await installPackages(Object.entries(present).flatMap(([name, found]) => (found ? [] : [name])));
 }
 
-/** The Go module in toolchain/ that pins each version of Kubernetes. */
-const kubernetesModules: Record<string, string> = { "1.37": "kubernetes", "1.30": "kubernetes-1.30" };
+/** Programs that a Go module in toolchain/ pins. */
+interface Source {
+  module: string;
+  takes: string;
+  flags(version: string): string[];
+}
+
+const kubernetesSource = (module: string): Source => ({
+  module,
+  takes: "about 8 minutes",
+  flags(version) {
+    const [major, minor] = version.slice(1).split(".");
+    const values = Object.entries({ gitVersion: version, gitMajor: major, gitMinor: minor });
+    return [
+      `-ldflags=-s -w ${values.map(([name, value]) => `-X k8s.io/component-base/version.${name}=${value}`).join(" ")}`,
+    ];
+  },
+});
+
+const containerdSource: Source = {
+  module: "containerd",
+  takes: "about 2 minutes",
+  flags: () => ["-ldflags=-s -w", "-tags=no_btrfs,no_devmapper,no_zfs"],
+};
+
+const prebuiltKubernetes: Prebuilt = {
+  name: "kubernetes-v1.34.3-etcd-v3.4.16",
+  packages: [...["server", "node", "client"].map((part) => `kubernetes-${part}==1.34.3`), "etcd==3.4.16"],
+  programs: ["etcd", "kube-apiserver", "kube-controller-manager", "kube-scheduler", "kube-proxy", "kubelet", "kubectl"],
+};
+
+const sources = { "1.37": kubernetesSource("kubernetes"), "1.30": kubernetesSource("kubernetes-1.30") };
+export const defaultVersion = "1.37";
+export const prebuiltVersion = "1.34";
+export type Version = keyof typeof sources | typeof prebuiltVersion;
+const versions: Version[] = [defaultVersion, prebuiltVersion, "1.30"];
 
 /** The version that TANDEM_KUBERNETES asks for, if it is set. */
-export function chosenKubernetes(): string | undefined {
+export function chosenKubernetes(): Version | undefined {
   const chosen = process.env.TANDEM_KUBERNETES || undefined;
-  if (chosen && !Object.hasOwn(kubernetesModules, chosen))
-    throw new Error(`TANDEM_KUBERNETES is "${chosen}". Set it to ${Object.keys(kubernetesModules).join(" or ")}.`);
-  return chosen;
+  const known = versions.find((version) => version === chosen);
+  if (chosen && !known) throw new Error(`TANDEM_KUBERNETES is "${chosen}". Set it to ${versions.join(" or ")}.`);
+  return known;
 }
 
-/** Returns the folders that hold Kubernetes with etcd, and containerd. */
-export async function ensureBinaries(): Promise<{ kubernetes: string; containerd: string }> {
-  return {
-    kubernetes: await buildTools(
-      kubernetesModules[chosenKubernetes() ?? "1.37"] ?? "",
-      "about 8 minutes",
-      (version) => {
-        const [major, minor] = version.slice(1).split(".");
-        const values = Object.entries({ gitVersion: version, gitMajor: major, gitMinor: minor });
-        return [
-          `-ldflags=-s -w ${values.map(([name, value]) => `-X k8s.io/component-base/version.${name}=${value}`).join(" ")}`,
-        ];
-      },
-    ),
-    containerd: await buildTools("containerd", "about 2 minutes", () => [
-      "-ldflags=-s -w",
-      "-tags=no_btrfs,no_devmapper,no_zfs",
-    ]),
-  };
+export const canFetchKubernetes = (): boolean => canFetch(prebuiltKubernetes) && which("apt-get") !== undefined;
+
+export function isCached(version: Version): boolean {
+  if (version === prebuiltVersion) return fs.existsSync(cachePath(prebuiltKubernetes.name));
+  return isBuilt(sources[version]) && isBuilt(containerdSource);
 }
+
+export async function ensureBinaries(version: Version): Promise<Launch["binaries"]> {
+  if (version !== prebuiltVersion)
+    return { kubernetes: await build(sources[version]), containerd: await build(containerdSource) };
+  const kubernetes = await fromCondaForge(prebuiltKubernetes);
+  const containerd = await fromDebian("containerd", ["containerd", "containerd-shim-runc-v2", "ctr"]);
+  // The kubelet speaks only version 1 of the runtime interface.
+  if (/ v?1\.[0-5]\./.test(await run([join(containerd, "containerd"), "--version"])))
+    throw new Error(`Kubernetes ${version} needs containerd 1.6 or later, and this system's package is older.`);
+  return { kubernetes, containerd };
+}
+
+const helms = { 4: { module: "helm", prebuilt: "4.2.0" }, 3: { module: "helm-3", prebuilt: "3.19.0" } };
+export type HelmMajor = keyof typeof helms;
 
 /** Returns the path of Helm, which renders deploy/install.yaml and runs in the chart's tests. */
-export async function ensureHelm(): Promise<string> {
-  const folder = await buildTools("helm", "about 5 minutes", (version) => [
-    `-ldflags=-s -w -X helm.sh/helm/v4/internal/version.version=${version}`,
-  ]);
-  return join(folder, "helm");
+export async function ensureHelm(major: HelmMajor = 4): Promise<string> {
+  const { module, prebuilt } = helms[major];
+  const release = { name: `helm-v${prebuilt}`, packages: [`kubernetes-helm==${prebuilt}`], programs: ["helm"] };
+  const source: Source = {
+    module,
+    takes: "about 5 minutes",
+    flags: (version) => [`-ldflags=-s -w -X helm.sh/helm/v${major}/internal/version.version=${version}`],
+  };
+  // Once it has been built, a fetch that fails is not waited for again.
+  if (canFetch(release) && !isBuilt(source)) {
+    try {
+      return join(await fromCondaForge(release), "helm");
+    } catch (error) {
+      console.error(`Prebuilt Helm cannot be had. ${String(error)}`);
+    }
+  }
+  return join(await build(source), "helm");
 }
 
-async function buildTools(name: string, takes: string, flags: (version: string) => string[]): Promise<string> {
-  const module = join(import.meta.dirname, "toolchain", name);
-  const goMod = fs.readFileSync(join(module, "go.mod"), "utf8");
-  const version = /(?:k8s\.io\/kubernetes|containerd\/containerd\/v2|helm\.sh\/helm\/v4) (v\S+)/.exec(goMod)?.[1] ?? "";
-  const digest = createHash("sha256").update(goMod).digest("hex").slice(0, 8);
-  const folder = join(
-    process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"),
-    "tandem",
-    `${name}-${version}-${digest}`,
-  );
-  if (fs.existsSync(folder)) return folder;
-  requireGo();
-  const partial = `${folder}.${process.pid}`;
-  fs.mkdirSync(partial, { recursive: true });
-  // Without inlining and debug data the build is about a third quicker.
-  const command = ["go", "build", "-gcflags=all=-l -dwarf=false", ...flags(version), "-o", `${partial}/`, "tool"];
-  try {
-    await step(`Building ${name} ${version} from source into ${folder} (once; ${takes} on two cores)`, () =>
-      run(command, { cwd: module, env: { CGO_ENABLED: "0", GOGC: "400" } }),
+function pinOf({ module }: Source): { cwd: string; version: string; name: string } {
+  const cwd = join(import.meta.dirname, "toolchain", module);
+  const goMod = fs.readFileSync(join(cwd, "go.mod"), "utf8");
+  const version =
+    /(?:k8s\.io\/kubernetes|containerd\/containerd\/v2|helm\.sh\/helm\/v\d) (v\S+)/.exec(goMod)?.[1] ?? "";
+  return { cwd, version, name: `${module}-${version}-${createHash("sha256").update(goMod).digest("hex").slice(0, 8)}` };
+}
+
+const isBuilt = (source: Source): boolean => fs.existsSync(cachePath(pinOf(source).name));
+
+function build(source: Source): Promise<string> {
+  const { cwd, version, name } = pinOf(source);
+  return cachedFolder(name, (folder) => {
+    requireGo();
+    // Without inlining and debug data the build is about a third quicker.
+    const flags = ["-gcflags=all=-l -dwarf=false", ...source.flags(version)];
+    return step(
+      `Building ${source.module} ${version} from source into ${cachePath(name)} (once; ${source.takes} on two cores)`,
+      () => run(["go", "build", ...flags, "-o", `${folder}/`, "tool"], { cwd, env: { CGO_ENABLED: "0", GOGC: "400" } }),
     );
-    if (!fs.existsSync(folder)) fs.renameSync(partial, folder);
-  } finally {
-    fs.rmSync(partial, { recursive: true, force: true });
-  }
-  return folder;
+  });
 }

@@ -3,7 +3,7 @@ import { afterAll, beforeAll, expect } from "vitest";
 import { api } from "../../hack/cluster/api.ts";
 import { installFile, kubectl, operatorReady, tryKubectl } from "../../hack/cluster/cluster.ts";
 import { kubeconfig } from "../../hack/cluster/provider.ts";
-import { ensureHelm } from "../../hack/cluster/toolchain.ts";
+import { ensureHelm, type HelmMajor } from "../../hack/cluster/toolchain.ts";
 import { root, until } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { chartFolder } from "../../hack/release/render.ts";
@@ -14,15 +14,20 @@ import { expectOnePodWebhook, installRelease } from "./released-install.ts";
 import { type Scenario, test } from "./scenario.ts";
 
 const folder = scratchFolder(afterAll);
-const tryHelm = helmIn(folder);
 const elsewhere = "tandem-elsewhere";
 
-async function helm(namespace: string, ...args: string[]): Promise<void> {
-  const { code, stderr } = await tryHelm([...args, "--kubeconfig", kubeconfig, "--namespace", namespace]);
-  expect(code, stderr).toBe(0);
-}
+const helmOf =
+  (major: HelmMajor) =>
+  async (namespace: string, ...args: string[]) => {
+    const { code, stderr } = await helmIn(
+      folder,
+      major,
+    )([...args, "--kubeconfig", kubeconfig, "--namespace", namespace]);
+    expect(code, stderr).toBe(0);
+  };
+const [helm, helm3] = [helmOf(4), helmOf(3)];
 
-beforeAll(ensureHelm, 15 * 60_000);
+beforeAll(() => Promise.all([ensureHelm(4), ensureHelm(3)]), 15 * 60_000);
 
 afterAll(async () => {
   try {
@@ -110,6 +115,19 @@ test("Helm takes over the released install, upgrades it and uninstalls it, while
   const names = () => kubectl(["get", kinds.join(), "--all-namespaces", "-o=name"]);
   await expect.poll(names, { timeout: 60_000, interval: 500 }).not.toContain("tandem");
   expect(await last()).toEqual(completed);
+});
+
+test("Helm 3 installs it, upgrades it and uninstalls it", async ({ s }) => {
+  await helm3("tandem-system", "install", "tandem", chartFolder, ...quick, "--wait");
+  await works(s);
+  await helm3("tandem-system", "upgrade", "tandem", chartFolder, ...quick, "--set=defaultStrategy=native", "--wait");
+  await operatorReady();
+  expect(await works(s)).not.toMatch(/^warn/m);
+  const containers = [make.shell("p", "true"), make.shell("s", make.answersTerm(3))];
+  expect((await s.run({ tandem: { sidecars: "s" }, containers })).condition).toBe("Complete");
+  expect(await s.event("SidecarsManaged", "Job")).toContain("s by native");
+  await helm3("tandem-system", "uninstall", "tandem", "--wait");
+  expect(await kubectl(["get", "mutatingwebhookconfigurations", "-o=name"])).not.toContain("tandem");
 });
 
 test("Helm then installs it afresh in a namespace of another name, and upgrades it to the host's network and to watch", async ({

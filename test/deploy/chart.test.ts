@@ -39,6 +39,24 @@ test("the chart passes Helm's lint, and it and the plugin have the package's ver
   expect(parse(read("deploy/helm-plugin/plugin.yaml"))).toMatchObject({ version });
 });
 
+test("Helm 3 lints the chart, renders it as Helm 4 does, and refuses a bad value", async () => {
+  const helm3 = helmIn(folder, 3);
+  expect((await helm3(["version", "--short"])).stdout).toMatch(/^v3\./);
+  expect(await helm3(["lint", "--strict", chartFolder])).toMatchObject({ code: 0 });
+  const command = ["template", "any-name", chartFolder, "-n", "ops"];
+  for (const flags of [[], ["--set=namespaces={a,b},apiRate=100000,webhook.hostNetwork=true,renderNamespace=true"]]) {
+    const [three, four] = await Promise.all([helm3, helm].map((run) => run([...command, ...flags])));
+    expect(three.code, three.stderr).toBe(0);
+    // The two put the kinds in different orders.
+    const objectsOf = ({ stdout }) => new Set(parseAllDocuments(stdout).flatMap((document) => document.toJS() ?? []));
+    expect(objectsOf(three)).toEqual(objectsOf(four));
+  }
+  expect(await helm3([...command, "--set=defaultStrategy=nonsense"])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("defaultStrategy"),
+  });
+});
+
 test("nothing names tandem-system in an install elsewhere", async () => {
   const { text, webhooks } = await render({});
   expect(text).not.toContain("tandem-system");

@@ -2,6 +2,7 @@ import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { parseAllDocuments, stringify } from "yaml";
+import type { HelmMajor } from "../../hack/cluster/toolchain.ts";
 import { root } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -21,33 +22,45 @@ beforeAll(async () => {
 });
 
 /** Renders a chart of these objects with the flags that the docs give. */
-function render(objects: object[], wrap?: (command: string[]) => string[]) {
-  const documented = /^helm install app \S+ (--post-renderer tandem .*)$/m.exec(
+function render(major: HelmMajor, objects: object[], wrap?: (command: string[]) => string[]) {
+  const documented = /^helm install app \S+ --post-renderer tandem (.*)$/m.exec(
     readFileSync(join(root, "docs/command-line.md"), "utf8"),
   );
-  const flags = (documented?.[1] ?? "").replace("IMAGE", "example.com/agent:1").split(" ");
+  const flags = [
+    "--post-renderer=tandem",
+    ...(major === 3 ? ["--post-renderer-args=inject"] : []),
+    ...(documented?.[1] ?? "").replace("IMAGE", "example.com/agent:1").split(" "),
+  ];
   writeFileSync(join(folder, "chart/templates/all.yaml"), objects.map((o) => `---\n${stringify(o)}`).join(""));
-  const TANDEM_MAIN = join(root, "src/cli/main.ts");
-  return helm(["template", "app", join(folder, "chart"), ...flags], { env: { ...env, TANDEM_MAIN } }, wrap);
+  const options = { env: { ...env, TANDEM_MAIN: join(root, "src/cli/main.ts") } };
+  return helmIn(folder, major)(["template", "app", join(folder, "chart"), ...flags], options, wrap);
 }
 
-test("Helm 4 injects a chart's Jobs, hooks too, and passes the rest on", async () => {
+test.for([
+  [4, "hooks too", "example.com/agent:1"],
+  [3, "but for hooks", undefined],
+] as const)("Helm %i injects a chart's Jobs, %s, and passes the rest on", async ([major, , inHook]) => {
   const job = make.job({ tandem: { sidecars: "s" }, containers });
   const hook = { ...job, metadata: { name: "hook", annotations: { "helm.sh/hook": "pre-install" } } };
   const map = { apiVersion: "v1", kind: "ConfigMap", metadata: { name: "map" }, data: { a: "b" } };
-  const { code, stdout, stderr } = await render([job, hook, map]);
+  const { code, stdout, stderr } = await render(major, [job, hook, map]);
   expect(code, stderr).toBe(0);
   const objects = parseAllDocuments(stdout).flatMap((document) => document.toJS() ?? []);
   const jobs = objects.filter(({ kind }) => kind === "Job");
-  expect(jobs.map(({ metadata, spec }) => [metadata.name, spec.template.spec.initContainers[0].image])).toEqual([
+  expect(jobs.map(({ metadata, spec }) => [metadata.name, spec.template.spec.initContainers?.[0].image])).toEqual([
     ["job", "example.com/agent:1"],
-    ["hook", "example.com/agent:1"],
+    ["hook", inHook],
   ]);
   expect(objects.filter(({ kind }) => kind !== "Job")).toEqual([map]);
 });
 
+test("a bad annotation stops Helm 3, with tandem's message", async () => {
+  const { code, stderr } = await render(3, [make.job({ tandem: { sidecar: "s" }, containers })]);
+  expect([code, stderr]).toEqual([1, expect.stringContaining("Did you mean")]);
+});
+
 test.runIf(process.platform === "linux")("a bad annotation stops Helm, with tandem's message", async () => {
   const inTerminal = (command: string[]) => ["script", "-qec", command.map((w) => `'${w}'`).join(" "), "/dev/null"];
-  const { code, stdout } = await render([make.job({ tandem: { sidecar: "s" }, containers })], inTerminal);
+  const { code, stdout } = await render(4, [make.job({ tandem: { sidecar: "s" }, containers })], inTerminal);
   expect([code, stdout]).toEqual([1, expect.stringContaining("Did you mean")]);
 });
