@@ -8,8 +8,14 @@ export const features = {
 
 export type Feature = keyof typeof features;
 
+/** The pod spec of a Pod, a Job, a CronJob or a Deployment. */
+export function podSpecOf(object) {
+  const spec = (object.spec?.jobTemplate ?? object).spec?.template?.spec ?? object.spec;
+  return spec?.containers ? spec : undefined;
+}
+
 /** An older API server drops a field that it does not know, and the scenario would then test something else. */
 export function featuresOf(object): Feature[] {
-  const spec = (object.spec?.jobTemplate ?? object).spec?.template?.spec ?? object.spec;
-  return spec?.containers ? (Object.keys(features) as Feature[]).filter((name) => features[name].usedBy(spec)) : [];
+  const spec = podSpecOf(object);
+  return spec ? (Object.keys(features) as Feature[]).filter((name) => features[name].usedBy(spec)) : [];
 }

@@ -7,6 +7,7 @@ import { until } from "../../hack/lib/process.ts";
 import { watch } from "../../hack/lib/watcher.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { type Feature, features, featuresOf } from "./features.ts";
+import { withChosenRuntimeClass } from "./runtime-class.ts";
 
 /** A namespace of its own, and ways to read its state. */
 export class Scenario {
@@ -37,7 +38,7 @@ export class Scenario {
 
   async create(object, query = ""): Promise<any> {
     for (const feature of featuresOf(object)) await this.needs(feature);
-    return api().create(this.path(`${object.kind.toLowerCase()}s`) + query, object);
+    return api().create(this.path(`${object.kind.toLowerCase()}s`) + query, withChosenRuntimeClass(object));
   }
 
   get(plural: string, name: string): Promise<any> {

@@ -1,8 +1,16 @@
 import { borrowCluster } from "../../hack/cluster/cluster.ts";
+import { chosenRuntimeClass, ensureRuntimeClass } from "./runtime-class.ts";
 
 /** Each project loads this file anew, and only the first has to deploy. */
-export default () => {
+export default async () => {
   if (process.env.TANDEM_TESTS_HAVE_CLUSTER) return undefined;
   process.env.TANDEM_TESTS_HAVE_CLUSTER = "true";
-  return borrowCluster();
+  const giveBack = await borrowCluster();
+  try {
+    if (chosenRuntimeClass) await ensureRuntimeClass(chosenRuntimeClass);
+  } catch (error) {
+    await giveBack();
+    throw error;
+  }
+  return giveBack;
 };
