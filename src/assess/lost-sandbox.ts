@@ -22,7 +22,7 @@ function beganAnewSince({ pod, sidecars }: Run, at: number): boolean {
   const first = pod.status?.initContainerStatuses?.[0];
   if (!first?.restartCount) return false;
   const startedAt = timeOf((first.state?.running ?? first.state?.terminated)?.startedAt) ?? 0;
-  const native = sidecars.find(({ name }) => name === first.name);
-  // A native sidecar also restarts by itself. For a new sandbox it is stopped after the primary.
-  return native ? startedAt > at && native.exits.every((exit) => exit.at >= at) : startedAt >= at;
+  // A native sidecar also restarts by itself, and then has a last state. For a new sandbox the kubelet purges that.
+  const restartedAlone = sidecars.some(({ name }) => name === first.name) && first.lastState?.terminated;
+  return startedAt >= at && !restartedAlone;
 }

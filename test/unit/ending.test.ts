@@ -252,9 +252,8 @@ describe("a primary that exits with 0 at 10 s, as the pod may be getting a new s
   const installedAgain = { "tandem-install": after(ran(0, 0), ran(10, 11)) };
 
   test.for<[string, Partial<View>, boolean]>([
-    ["a native sidecar is stopped after it and starts again", { states: { s: after(ran(0, 10), ran(11, 12)) } }, true],
-    ["the kubelet has dropped that sidecar's last state", { states: { s: { ...ran(11, 12), restartCount: 1 } } }, true],
-    ["that sidecar had crashed before", { states: { s: after(ran(0, 9), ran(11, 12)) } }, false],
+    ["a native sidecar starts again, with no last state", { states: { s: { ...ran(10, 11), restartCount: 1 } } }, true],
+    ["that sidecar restarts by itself", { states: { s: after(ran(0, 10), ran(10, 11)) } }, false],
     ["that sidecar had restarted before", { states: { s: { ...ran(5, 12), restartCount: 1 } } }, false],
     ["that sidecar runs once", { states: { s: ran(0, 12) } }, false],
     ["the installer runs again", { containers: relayed, states: installedAgain }, true],
