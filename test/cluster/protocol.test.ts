@@ -28,19 +28,25 @@ async function loseSandbox(s: Scenario, options: object, containers: Shape["cont
 }
 
 describe.concurrent("a 0 that answers a stop is not finished work", () => {
-  test("when the preStop hook cannot run", async ({ s }) => {
-    // The runtime cannot start a hook in a folder that has gone.
-    const p = shell("p", `cd /; rmdir /tmp/work; ${checkpoints}`, {
-      workingDir: "/tmp/work",
-      livenessProbe: {
-        tcpSocket: { port: 9000 },
-        periodSeconds: 2,
-        failureThreshold: 4,
-      },
-    });
-    const shape = { tandem: { ...tandem, "start-timeout": "10s" }, ...retries, containers: [p, sidecar] };
-    expect((await expectRun(s, shape, "p", "WORK DONE")).restarts).toEqual({ p: 1, s: 0 });
-  });
+  test.for([
+    ["livenessProbe", "sentinel"],
+    ["startupProbe", "pkill"],
+  ] as const)(
+    "when the preStop hook cannot run after its %s, beside a %s sidecar",
+    async ([probe, strategy], { s }) => {
+      // The runtime cannot start a hook in a folder that has gone.
+      const p = shell("p", `cd /; rmdir /tmp/work; ${checkpoints}`, {
+        workingDir: "/tmp/work",
+        [probe]: { tcpSocket: { port: 9000 }, periodSeconds: 2, failureThreshold: 4 },
+      });
+      const shape = {
+        tandem: { ...tandem, "start-timeout": "10s", "strategy/s": strategy },
+        ...retries,
+        containers: [p, sidecar],
+      };
+      expect((await expectRun(s, shape, "p", "WORK DONE")).restarts).toEqual({ p: 1, s: 0 });
+    },
+  );
 
   test.for([
     ["a sentinel", {}, sidecar],
@@ -67,7 +73,10 @@ describe.concurrent("a primary that is not wrapped and answers a lost sandbox wi
 });
 
 describe.concurrent("the wait", () => {
-  test("of a retry is not ended by another sidecar's exec probe", async ({ s }) => {
+  test.for([
+    ["by default", {}],
+    ["where the proxy has to restart", { "on-retry/s": "restart" }],
+  ] as const)("of a retry is not ended by another sidecar's exec probe, %s", async ([, options], { s }) => {
     const usesProxy = `for i in $$(seq 40); do ${reaches(8000)} || { echo PROXY GONE; exit 0; }; sleep 0.2; done`;
     const containers = [
       shell("p", `[ -e /shared/tried ] || { touch /shared/tried; sleep 3; exit 1; }; ${usesProxy}; echo WORK DONE`),
@@ -76,20 +85,33 @@ describe.concurrent("the wait", () => {
       }),
       shell("s", proxy),
     ];
-    await expectRun(s, { tandem: { ...tandem, "delay/s": "8s" }, ...retries, containers }, "p", "WORK DONE");
+    await expectRun(
+      s,
+      { tandem: { ...tandem, "delay/s": "8s", ...options }, ...retries, containers },
+      "p",
+      "WORK DONE",
+    );
   });
 
-  test("of a sidecar behind a slow tunnel does not fail its liveness probe", async ({ s }) => {
-    const containers = [
-      shell("p", "sleep 3; echo WORK DONE"),
-      shell("tunnel", `sleep 35; ${proxy}`, { readinessProbe: { tcpSocket: { port: 8000 }, periodSeconds: 1 } }),
-      shell("s", `${listens(9000)} ${answersTerm(0)}`, {
-        livenessProbe: { tcpSocket: { port: 9000 }, periodSeconds: 2, failureThreshold: 3 },
-      }),
-    ];
-    const { pod } = await expectRun(s, { tandem: { ...tandem, "stop-last": "tunnel" }, containers }, "p", "WORK DONE");
-    expect(statusOf(pod, "s")?.state?.terminated?.exitCode).toBe(0);
-  });
+  test.for(["livenessProbe", "startupProbe"])(
+    "of a sidecar behind a slow tunnel does not fail its %s",
+    async (probe, { s }) => {
+      const containers = [
+        shell("p", "sleep 3; echo WORK DONE"),
+        shell("tunnel", `sleep 35; ${proxy}`, { readinessProbe: { tcpSocket: { port: 8000 }, periodSeconds: 1 } }),
+        shell("s", `${listens(9000)} ${answersTerm(0)}`, {
+          [probe]: { tcpSocket: { port: 9000 }, periodSeconds: 2, failureThreshold: 3 },
+        }),
+      ];
+      const { pod } = await expectRun(
+        s,
+        { tandem: { ...tandem, "stop-last": "tunnel" }, containers },
+        "p",
+        "WORK DONE",
+      );
+      expect(statusOf(pod, "s")?.state?.terminated?.exitCode).toBe(0);
+    },
+  );
 });
 
 describe.concurrent("a sidecar gets to flush", () => {
@@ -100,13 +122,24 @@ describe.concurrent("a sidecar gets to flush", () => {
     await expectRun(s, { tandem: options, pod: { terminationGracePeriodSeconds: 40 }, containers }, "s", "FLUSHED");
   });
 
-  test("when the work is over before it has set its handler", async ({ s }) => {
-    const containers = [shell("p", "true"), shell("s", `sleep 1; trap 'echo FLUSHED; exit 0' TERM; ${idle}`)];
-    await expectRun(s, { tandem, containers }, "s", "FLUSHED");
+  // With a signal of its own, the agent stops a native or a watched sidecar too.
+  const stops = [
+    { strategy: "sentinel", signal: "TERM" },
+    { strategy: "pkill", signal: "TERM" },
+    { strategy: "watch", signal: "USR1" },
+    { strategy: "native", signal: "USR1" },
+  ];
+
+  test.for(stops)("when the work is over before it has set its handler, under $strategy", async (stop, { s }) => {
+    const containers = [shell("p", "true"), shell("s", `sleep 1; trap 'echo FLUSHED; exit 0' ${stop.signal}; ${idle}`)];
+    await expectRun(s, { tandem: { ...tandem, ...stop }, containers }, "s", "FLUSHED");
   });
 
-  test("under a grace period of centuries", async ({ s }) => {
-    const containers = [shell("p", "sleep 3"), shell("s", `trap 'sleep 2; echo FLUSHED; exit 0' TERM; ${idle}`)];
-    await expectRun(s, { tandem, pod: { terminationGracePeriodSeconds: 9_999_999_999 }, containers }, "s", "FLUSHED");
+  // Such a period overflows in the kubelet too, which then kills any native sidecar at once.
+  test.for(stops.slice(0, -1))("with a grace period of centuries, under $strategy", async (stop, { s }) => {
+    const flushes = `trap 'sleep 2; echo FLUSHED; exit 0' ${stop.signal}; ${idle}`;
+    const pod = { terminationGracePeriodSeconds: 9_999_999_999 };
+    const containers = [shell("p", "sleep 3"), shell("s", flushes)];
+    await expectRun(s, { tandem: { ...tandem, ...stop }, pod, containers }, "s", "FLUSHED");
   });
 });
