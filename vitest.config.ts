@@ -13,7 +13,7 @@ export default defineConfig({
       {
         test: {
           name: "local",
-          include: ["test/{unit,agent,operator,cli}/*.test.ts"],
+          include: ["test/{unit,agent,operator,cli,docs}/*.test.ts"],
           globalSetup: "test/agent/build.ts",
           testTimeout: 2 * minutes,
           maxWorkers: 3,

@@ -14,7 +14,7 @@ import {
 import type { Harm } from "./harms.ts";
 
 /**
- * A price that no fix removes, that docs/reference.md states, and that `watch` does not pay.
+ * A price that no fix removes, that docs/limits.md states, and that `watch` does not pay.
  * It explains only the harms that it lists, and only where the Job shows its cause.
  */
 export interface Limit {

@@ -23,7 +23,8 @@ export interface EventRequest {
   old?: boolean;
 }
 
-interface Pending extends QueuedItem, Pick<EventRequest, "kind" | "reason" | "message" | "isWarning"> {
+interface Pending extends QueuedItem, Pick<EventRequest, "kind" | "reason" | "message"> {
+  type: "Normal" | "Warning";
   name: string;
   uid: string;
   digest: string;
@@ -41,6 +42,7 @@ export interface SenderOptions {
 }
 
 const defaultCapacity = 40_000;
+const maxMessageLength = 1000;
 const maxAttempts = 20;
 const concurrency = 32;
 const concurrencyPerNamespace = 6;
@@ -65,14 +67,16 @@ export class EventSender {
     // A namespace's own event is kept inside it, where its users can read it.
     const { name = "", namespace = kind === "Namespace" ? name : "", uid = "" } = target.metadata ?? {};
     const digest = createHash("sha256").update([uid, reason, key].join("\n")).digest().toString("hex", 0, 8);
+    const type = isWarning ? "Warning" : eventTypes[reason];
+    const pointer = type === "Warning" ? ` See docs/troubleshooting.md#${reason.toLowerCase()}.` : "";
     const event = {
       kind,
       name,
       uid,
       reason,
-      isWarning,
+      type,
       digest,
-      message: cut(printable(message), 1000),
+      message: cut(printable(message, maxMessageLength - pointer.length) + pointer, maxMessageLength),
       at: Date.now(),
     };
     if (this.#queue.add({ namespace, series: uid + podUid, old, failures: 0, ...event })) this.#options.onDropped();
@@ -127,15 +131,12 @@ export class EventSender {
   }
 }
 
-function eventOf(
-  { kind, namespace, name, uid, reason, isWarning, digest, message, at }: Pending,
-  instance: string,
-): object {
+function eventOf({ kind, namespace, name, uid, reason, type, digest, message, at }: Pending, instance: string): object {
   const timestamp = new Date(at).toISOString();
   return {
     metadata: { name: `${name.slice(0, 200).replace(/[.-]+$/, "")}.${digest}` },
     involvedObject: { apiVersion: kind.endsWith("Job") ? "batch/v1" : "v1", kind, namespace, name, uid },
-    type: isWarning ? "Warning" : eventTypes[reason],
+    type,
     reason,
     message,
     count: 1,

@@ -169,7 +169,7 @@ describe.concurrent("admission never breaks a pod", () => {
         undefined,
         undefined,
       ]);
-      expect(await s.event("InvalidConfig")).toBe(message);
+      expect(await s.event("InvalidConfig")).toBe(`${message} See docs/troubleshooting.md#invalidconfig.`);
     },
   );
 

@@ -67,7 +67,7 @@ test("every released flag is read, with = or a space", () => {
 });
 
 test("the docs name every annotation, event, flag and counter", () => {
-  const docs = ["reference", "operating", "moving-over"]
+  const docs = ["reference", "troubleshooting", "operating", "moving-over"]
     .map((page) => readFileSync(join(root, "docs", `${page}.md`), "utf8"))
     .join();
   const names = [
