@@ -113,7 +113,7 @@ export const annotations = {
     value: values.signal,
     scopes: ["pod", "container"],
     default: "`TERM`, or the image's `STOPSIGNAL` where the kubelet sends it",
-    meaning: "The signal that stops the sidecar.",
+    meaning: "The signal that stops the sidecar. Under `watch`, a [known](recipes.md) sidecar gets its own by default.",
     example: "USR1",
   },
   delay: {
@@ -147,7 +147,7 @@ export const annotations = {
     onlyUnder: ["sentinel"],
     default: "none",
     meaning:
-      "Lets tandem wrap a primary or a sidecar that has no `command`. It is a JSON array of the image's `ENTRYPOINT`, followed by its `CMD` if the container has no `args`. `$` is not expanded in it. [`--lookup`](command-line.md#--lookup) finds it.",
+      "Lets tandem wrap a container that has no `command`: a `sentinel` sidecar, or a primary under any strategy but `watch`. It is a JSON array of the image's `ENTRYPOINT`, followed by its `CMD` if the container has no `args`. `$` is not expanded in it. [`--lookup`](command-line.md#--lookup) finds it.",
     example: '["/cloud-sql-proxy"]',
   },
   ready: {
