@@ -19,6 +19,17 @@ export default defineConfig({
           maxWorkers: 3,
         },
       },
+      {
+        test: {
+          name: "arm64",
+          include: ["test/agent/*.test.ts"],
+          exclude: ["test/agent/simulation.test.ts"],
+          globalSetup: "test/agent/build.ts",
+          env: { TANDEM_EMULATE_ARM64: "true" },
+          testTimeout: 5 * minutes,
+          maxWorkers: 1,
+        },
+      },
       // Two files run at a time, so that one's last slow test does not leave the node idle.
       {
         test: {

@@ -25,11 +25,11 @@ export function agentBuildFlags(): string[] {
   return command.filter((word) => word.startsWith("-") && !word.startsWith("-o="));
 }
 
-export async function buildAgent(file: string): Promise<void> {
+export async function buildAgent(file: string, env: NodeJS.ProcessEnv = {}): Promise<void> {
   requireGo();
   await run(["go", "build", ...agentBuildFlags(), "-o", file, "."], {
     cwd: join(root, "agent"),
-    env: { CGO_ENABLED: "0" },
+    env: { CGO_ENABLED: "0", ...env },
   });
 }
 

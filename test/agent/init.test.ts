@@ -7,7 +7,7 @@ import { describe, expect } from "vitest";
 import { agentBuildFlags } from "../../hack/lib/images.ts";
 import { attempt, root, until } from "../../hack/lib/process.ts";
 import { issue } from "../../src/certificates/issue.ts";
-import { agentBinary, canRunAgent } from "./build.ts";
+import { agentBinary, canRunAgent, emulated, qemu } from "./build.ts";
 import { answersTerm, container, type Sandbox, stays, test, waitsFor } from "./sandbox.ts";
 
 function withSidecar(box: Sandbox): void {
@@ -40,7 +40,8 @@ describe.runIf(canRunAgent).concurrent("the agent as an init", () => {
     expect(await primary.done()).toMatchObject({ code: 143, stdout: "" });
   });
 
-  test("adopts and reaps orphans", async ({ box }) => {
+  test("adopts and reaps orphans", async ({ box, skip }) => {
+    skip(emulated, "qemu-user 7.2 refuses PR_SET_CHILD_SUBREAPER");
     withSidecar(box);
     const primary = box.run("p", `(sh -c '${waitsFor("go")}' & echo $! > pid); touch up; ${stays}`);
     await box.appears("up");
@@ -50,7 +51,11 @@ describe.runIf(canRunAgent).concurrent("the agent as an init", () => {
     await until("the orphan to be reaped", () => !fs.existsSync(stat), 30_000, 10);
   });
 
-  test("leaves arguments, environment, input, open files, ignored signals and limits as they were", async ({ box }) => {
+  test("leaves arguments, environment, input, open files, ignored signals and limits as they were", async ({
+    box,
+    skip,
+  }) => {
+    skip(emulated, "qemu-user reorders the environment, and catches ignored signals");
     withSidecar(box);
     const report = [
       "sh",
@@ -137,17 +142,16 @@ describe.runIf(canRunAgent).concurrent("the agent as an init", () => {
   });
 
   test("installs itself, again over its own copy, within 6 MiB", async ({ box }) => {
-    for (const _ of [1, 2]) expect(await box.spawn([agentBinary, "install", box.path("state")]).code).toBe(0);
+    for (const _ of [1, 2]) expect(await box.spawn([box.agent, "install", box.path("state")]).code).toBe(0);
     expect(fs.readdirSync(box.path("state"))).toEqual(["tandem-agent"]);
     expect(fs.readFileSync(box.path("state/tandem-agent")).equals(fs.readFileSync(agentBinary))).toBe(true);
     expect(fs.statSync(agentBinary).size).toBeLessThan(6 * 2 ** 20);
   });
 
   test("passes its Go tests, with the fuzz targets' seeded inputs", async () => {
-    expect(
-      await attempt(["go", "test", ...agentBuildFlags(), "./..."], { cwd: `${root}/agent`, env: { CGO_ENABLED: "0" } }),
-    ).toMatchObject({
-      code: 0,
-    });
+    const emulator = emulated ? ["-exec", JSON.stringify(await qemu())] : [];
+    const env = { CGO_ENABLED: "0", ...(emulated && { GOARCH: "arm64" }) };
+    const command = ["go", "test", ...agentBuildFlags(), ...emulator, "./..."];
+    expect(await attempt(command, { cwd: `${root}/agent`, env })).toMatchObject({ code: 0 });
   });
 });

@@ -6,7 +6,7 @@ import { until } from "../../hack/lib/process.ts";
 import type { Shape } from "../../hack/lib/workloads.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { injected } from "../support/planning.ts";
-import { agentBinary } from "./build.ts";
+import { agentProgram, emulated } from "./build.ts";
 
 export const container = (name: string, more: object = {}) => ({ name, command: ["x"], ...more });
 
@@ -20,7 +20,7 @@ export class Sandbox {
     this.root = scratchFolder((cleanUp) => this.#cleanUps.push(cleanUp));
     this.agent = this.path("bin/tandem-agent");
     for (const folder of ["bin", "state", "pod"]) fs.mkdirSync(this.path(folder));
-    fs.symlinkSync(agentBinary, this.agent);
+    fs.symlinkSync(agentProgram, this.agent);
   }
 
   path(name: string): string {
@@ -62,7 +62,7 @@ export class Sandbox {
     const child = spawn(command[0] ?? "", command.slice(1), { cwd: this.root, detached: true });
     const output = { stdout: "", stderr: "" };
     child.stdout.on("data", (text) => (output.stdout += text));
-    child.stderr.on("data", (text) => (output.stderr += text));
+    child.stderr.on("data", (text) => (output.stderr = withoutEmulatorNoise(output.stderr + text)));
     /** As the runtime does, this ends the agent and all that is below it. */
     const killWhole = () => {
       if (child.exitCode !== null || child.signalCode !== null || !child.kill("SIGSTOP")) return;
@@ -84,6 +84,10 @@ export class Sandbox {
     for (const cleanUp of this.#cleanUps) cleanUp();
   }
 }
+
+/** qemu-user 7.2 refuses PR_SET_CHILD_SUBREAPER, and the agent says so at each start. */
+const withoutEmulatorNoise = (log: string) =>
+  emulated ? log.replace("tandem: cannot adopt orphans: invalid argument\n", "") : log;
 
 function descendantsOf(pid: number): number[] {
   try {

@@ -1,5 +1,5 @@
 import { describe, expect } from "vitest";
-import { canRunAgent } from "./build.ts";
+import { canRunAgent, emulated } from "./build.ts";
 import { answersTerm, container, stays, test, waitsFor } from "./sandbox.ts";
 
 describe.runIf(canRunAgent).concurrent("a primary that answers a stop with 0", () => {
@@ -76,7 +76,9 @@ describe.runIf(canRunAgent).concurrent("a sentinel's stop", () => {
 
 test.runIf(canRunAgent)("a TERM is passed on through a storm of other signals", async ({ box }) => {
   box.plan({ tandem: { "start-timeout": "0" } });
-  const storm = Array.from({ length: 30 }, (_, index) => 35 + index).join(" ");
+  // qemu-user lowers these numbers by two, and Go takes none below 35.
+  const first = emulated ? 37 : 35;
+  const storm = Array.from({ length: 65 - first }, (_, index) => first + index).join(" ");
   const primary = box.run("p", `trap '' ${storm}; ${answersTerm(42)}`);
   await box.appears("up");
   const { pid } = primary.child;
