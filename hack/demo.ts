@@ -1,11 +1,13 @@
 import { join } from "node:path";
 import { Command } from "commander";
-import type { Job, Pod } from "../src/api/objects.ts";
+import type { ContainerStatus, Job, Pod } from "../src/api/objects.ts";
 import type { Page } from "../src/kube/client.ts";
 import { borrowCluster, kubectl } from "./cluster/cluster.ts";
 import { providerOption, runProgram } from "./lib/flags.ts";
 import { conditionOf, type KubeEvent } from "./lib/kube-types.ts";
+import { exitsIn } from "./lib/pods.ts";
 import { root, until } from "./lib/process.ts";
+import { watch } from "./lib/watcher.ts";
 
 const examples = {
   "without-tandem": "Stuck",
@@ -46,13 +48,25 @@ async function outcomeOf(name: string, expected: string): Promise<{ condition: s
   return condition && pod && { condition, pod };
 }
 
-function printContainers({ status }: Pod): void {
+/** Exit codes by container id, for each pod's container. An older kubelet drops lastState when the pod ends. */
+const exits = new Map<string, Map<string, number>>();
+
+function noteExits(pod: Pod, status: ContainerStatus): number[] {
+  const key = `${pod.metadata?.name}/${status.name}`;
+  const seen = new Map([...(exits.get(key) ?? []), ...exitsIn(status)]);
+  exits.set(key, seen);
+  return [...seen.values()];
+}
+
+function printContainers(pod: Pod): void {
+  const { status } = pod;
   const natives = status?.initContainerStatuses?.filter(({ name }) => !name.startsWith("tandem-")) ?? [];
   const containers = [...(status?.containerStatuses ?? []), ...natives].toSorted((a, b) =>
     b.name.localeCompare(a.name),
   );
-  for (const { name, state, lastState } of containers) {
-    const codes = [lastState?.terminated, state?.terminated].flatMap((exit) => (exit ? [exit.exitCode] : []));
+  for (const container of containers) {
+    const { name, state } = container;
+    const codes = noteExits(pod, container);
     console.log(`  ${name.padEnd(21)} ${state?.running ? "still running" : `exit ${codes.join(", then ")}`}`);
   }
 }
@@ -77,8 +91,16 @@ async function show(name: string, expected: string): Promise<void> {
 
 async function demo({ provider }: { provider?: string }): Promise<void> {
   const giveBack = await borrowCluster(provider, { quickest: true });
+  const ended = new AbortController();
   try {
     await kubectl(["create", "namespace", namespace]);
+    watch<Pod>({
+      path: `/api/v1/namespaces/${namespace}/pods`,
+      signal: ended.signal,
+      onChange(pod) {
+        for (const status of pod.status?.containerStatuses ?? []) noteExits(pod, status);
+      },
+    });
     await inDemo(["apply", "-f", join(root, "manifests/haproxy-config.yaml")]);
     console.error("Running the CronJobs in manifests/...");
     for (const name of Object.keys(examples)) await start(name);
@@ -88,6 +110,7 @@ async function demo({ provider }: { provider?: string }): Promise<void> {
     await show("without-tandem", "Complete");
     await kubectl(["delete", "namespace", namespace, "--wait=false"]);
   } finally {
+    ended.abort();
     await giveBack();
   }
 }
