@@ -1,19 +1,18 @@
 import type { Pod } from "../api/objects.ts";
-import { backoffLimitOf } from "../api/objects.ts";
 import type { Owners } from "../api/ownership.ts";
+import { underCap } from "../backoff/capped-rescue.ts";
 import {
   addTallies,
   type BackoffAction,
   nextBackoff,
   noRestarts,
   type RestartTally,
-  roomForRescue,
   tallyOf,
 } from "../backoff/next-limit.ts";
 import type { Defaults } from "../config/config.ts";
 import { nextFailure, type PodFailure } from "../intervene/failure.ts";
 import { nextRelay, type Relay } from "../intervene/relay.ts";
-import { costsRestarts, keepsRestarting, type RescueStep, rescueSteps } from "../intervene/rescue.ts";
+import { type RescueStep, rescueSteps } from "../intervene/rescue.ts";
 import { type Observation, observe, type Run, type Sidecar } from "../observe/run.ts";
 import { audit } from "./audit.ts";
 import type { PodEvent } from "./pod-event.ts";
@@ -97,18 +96,6 @@ function assessRun(
 
 function stuckSidecars(steps: RescueStep[]): Sidecar[] {
   return steps.filter(({ kind }) => kind === "stuck").map(({ sidecar }) => sidecar);
-}
-
-/** With a backoffLimit that cannot be raised, a step begins only if its restart cannot fail the Job. */
-function underCap(run: Run, ofJob: RestartTally, now: number): Record<"steps" | "withheld", RescueStep[]> {
-  const room = roomForRescue(backoffLimitOf(run.job ?? {}), ofJob);
-  const all = rescueSteps(run, now, room === "oneStep");
-  const withheld = all.filter((step) => {
-    // A sidecar that restarts by itself can do so once more before the step takes effect.
-    const fits = room === "all" || (room === "oneStep" && !keepsRestarting(run, step.sidecar));
-    return !fits && step.kind === "begin" && costsRestarts(run, step.sidecar, all);
-  });
-  return { steps: all.filter((step) => !withheld.includes(step)), withheld };
 }
 
 function noRoomFor({ sidecar: { name } }: RescueStep, refused: boolean): Obstacle {

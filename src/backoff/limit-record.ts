@@ -1,4 +1,4 @@
-import type { Annotations, Job } from "../api/objects.ts";
+import { type Annotations, backoffLimitOf, type Job } from "../api/objects.ts";
 import { appliedBackoffAnnotation, originalBackoffAnnotation } from "../names.ts";
 import type { Plan } from "../plan/format.ts";
 
@@ -21,6 +21,18 @@ export function backoffRecord(job: Job): BackoffRecord | undefined {
 
 export function backoffAnnotations({ original, applied }: BackoffRecord): Annotations {
   return { [originalBackoffAnnotation]: String(original), [appliedBackoffAnnotation]: String(applied) };
+}
+
+/** Whether the Job's limit is what the record asks for. A raise may be exceeded, but a restored limit has to be exact. */
+export function hasLimit(job: Job, { original, applied }: BackoffRecord): boolean {
+  return applied === original ? backoffLimitOf(job) === applied : backoffLimitOf(job) >= applied;
+}
+
+/** Whether both versions of the Job have the limit that tandem wrote for the same original, and it has not fallen. */
+export function keepsRaise(before: Job, after: Job): boolean {
+  const [was, is] = [backoffRecord(before), backoffRecord(after)];
+  if (!was || !is || was.original !== is.original || is.applied < was.applied) return false;
+  return was.applied === backoffLimitOf(before) && is.applied === backoffLimitOf(after);
 }
 
 /** How many restarts one retry of the primary costs. */

@@ -1,6 +1,5 @@
 import type { Job, KubeObject, Pod } from "../api/objects.ts";
-import { backoffLimitOf } from "../api/objects.ts";
-import { backoffRecord } from "../backoff/limit-record.ts";
+import { keepsRaise } from "../backoff/limit-record.ts";
 import { namespaceMode, readNamespace } from "../config/namespace.ts";
 import { appliedBackoffAnnotation, domain, failedAnnotation, rescueAnnotation } from "../names.ts";
 import { hasEnded } from "../observe/run.ts";
@@ -34,9 +33,7 @@ export function differs(before: KubeObject | undefined, after: KubeObject): bool
  * That can happen once for each pod, and any one of them can draw the conclusions for all.
  */
 export function onlyCountsRose(before: Job | undefined, after: Job): boolean {
-  const [was, is] = [before && backoffRecord(before), backoffRecord(after)];
-  if (!before || !was || !is || was.original !== is.original || is.applied < was.applied) return false;
-  if (was.applied !== backoffLimitOf(before) || is.applied !== backoffLimitOf(after)) return false;
+  if (!before || !keepsRaise(before, after)) return false;
   const rest = ({ metadata, spec, status }: Job): Job => ({
     metadata: { ...metadata, annotations: { ...metadata?.annotations, [appliedBackoffAnnotation]: "" } },
     spec: { ...spec, backoffLimit: undefined },

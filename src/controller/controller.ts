@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import { type KubeObject, keyOf, type Pod } from "../api/objects.ts";
 import { type Assessment, assess } from "../assess/assess.ts";
 import { type RunSummary, summarize } from "../assess/summary.ts";
+import { RestartLedger } from "../backoff/restart-ledger.ts";
 import type { ClusterCache, OwnedPod, PodListener } from "../cache/cluster-cache.ts";
 import type { Defaults } from "../config/config.ts";
 import { hasCode, isRefusal, type KubeClient } from "../kube/client.ts";
@@ -10,7 +11,6 @@ import type { Metrics } from "../metrics/metrics.ts";
 import { messageOf } from "../text.ts";
 import type { EventRecorder } from "./event-recorder.ts";
 import { RefusalLog } from "./refusal-log.ts";
-import { RestartLedger } from "./restart-ledger.ts";
 import { backoffWrite, failureWrite, relayWrite, rescueWrites, type Write } from "./writes.ts";
 
 /** Where the controller leaves each pod's summary, by the pod's uid. */

@@ -1,6 +1,7 @@
 import type { Logger } from "pino";
-import { backoffLimitOf, type Job, keyOf } from "../api/objects.ts";
-import { backoffRecord, wantedBackoffLimit } from "../backoff/limit-record.ts";
+import { type Job, keyOf } from "../api/objects.ts";
+import { raiseForNewPod } from "../backoff/first-raise.ts";
+import { hasLimit } from "../backoff/limit-record.ts";
 import { hasCode, isRefusal, type KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
 import { messageOf, printable } from "../text.ts";
@@ -40,14 +41,10 @@ async function raise(client: KubeClient, cached: Job, perRetry: number): Promise
   const { namespace, name, uid } = cached.metadata ?? {};
   let job = cached;
   for (let tries = 1; job.metadata?.uid === uid; tries++) {
-    const [limit, record] = [backoffLimitOf(job), backoffRecord(job)];
-    const original = record?.original ?? limit;
-    const applied = wantedBackoffLimit(original, perRetry);
-    if (applied <= limit) return true;
-    // Someone has lowered a limit that tandem raised, or the Job has used up its attempts.
-    if (record && (record.applied !== limit || limit === original)) return false;
+    const wanted = raiseForNewPod(job, perRetry);
+    if (typeof wanted === "string") return wanted === "enough";
     try {
-      return backoffLimitOf(await writeBackoffLimit(client, job, { original, applied })) >= applied;
+      return hasLimit(await writeBackoffLimit(client, job, wanted), wanted);
     } catch (error) {
       if (!hasCode(error, 409) || tries === maxTries) throw error;
       job = await client.get<Job>(pathOf("jobs", namespace, name));

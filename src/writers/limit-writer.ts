@@ -1,13 +1,12 @@
 import type { Job } from "../api/objects.ts";
-import { backoffLimitOf } from "../api/objects.ts";
-import { type BackoffRecord, backoffAnnotations } from "../backoff/limit-record.ts";
+import { type BackoffRecord, backoffAnnotations, hasLimit } from "../backoff/limit-record.ts";
 import type { KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
 import { raiseBackoffAnnotation } from "../names.ts";
 
 /**
  * Sets a Job's backoffLimit, unless the Job has changed meanwhile, and returns the Job as it then is.
- * The webhook is asked first, so that the field stays with whoever applies the Job. See mutateJob.
+ * The webhook is asked first, so that the field stays with whoever applies the Job. See admittedJob.
  */
 export async function writeBackoffLimit(
   client: KubeClient,
@@ -19,8 +18,7 @@ export async function writeBackoffLimit(
   const job = await client.patch<Job>(path, {
     metadata: { resourceVersion: metadata.resourceVersion, annotations: request },
   });
-  const restores = record.applied === record.original;
-  if (restores ? backoffLimitOf(job) === record.applied : backoffLimitOf(job) >= record.applied) return job;
+  if (hasLimit(job, record)) return job;
   const annotations = { ...backoffAnnotations(record), [raiseBackoffAnnotation]: null };
   return client.patch<Job>(path, {
     metadata: { resourceVersion: job.metadata?.resourceVersion, annotations },

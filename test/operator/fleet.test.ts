@@ -6,10 +6,10 @@ import { helperRestarted, putJob, withHelper, withStates } from "../../hack/benc
 import * as make from "../../hack/lib/workloads.ts";
 import { backoffAnnotations } from "../../src/backoff/limit-record.ts";
 import { addTallies, noRestarts } from "../../src/backoff/next-limit.ts";
+import { RestartLedger } from "../../src/backoff/restart-ledger.ts";
 import { ClusterCache } from "../../src/cache/cluster-cache.ts";
 import { Controller } from "../../src/controller/controller.ts";
 import { EventRecorder } from "../../src/controller/event-recorder.ts";
-import { RestartLedger } from "../../src/controller/restart-ledger.ts";
 import { KeyedQueue } from "../../src/kube/queue.ts";
 import { Turns } from "../../src/kube/turns.ts";
 import { Metrics } from "../../src/metrics/metrics.ts";

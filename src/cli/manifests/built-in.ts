@@ -1,12 +1,6 @@
-import type { Job, KubeObject, Pod } from "../../api/objects.ts";
-import { backoffLimitOf } from "../../api/objects.ts";
-import {
-  type BackoffRecord,
-  backoffAnnotations,
-  backoffRecord,
-  restartsPerRetry,
-  wantedBackoffLimit,
-} from "../../backoff/limit-record.ts";
+import type { KubeObject, Pod } from "../../api/objects.ts";
+import { builtInBackoff } from "../../backoff/first-raise.ts";
+import { type BackoffRecord, backoffAnnotations } from "../../backoff/limit-record.ts";
 import { plain } from "../../inject/inject.ts";
 import { withAgentImage } from "../../inject/installer.ts";
 import { layoutFor } from "../../inject/layout.ts";
@@ -29,14 +23,6 @@ export function builtIn(
   if (backoff)
     job.metadata = { ...job.metadata, annotations: { ...job.metadata?.annotations, ...backoffAnnotations(backoff) } };
   return { after, backoff };
-}
-
-/** In a file, a limit that differs from the one that tandem wrote is the author's new original. */
-function builtInBackoff(job: Job, plan: Plan): BackoffRecord | undefined {
-  const [limit, record] = [backoffLimitOf(job), backoffRecord(job)];
-  const original = record?.applied === limit ? record.original : limit;
-  const applied = wantedBackoffLimit(original, restartsPerRetry(plan));
-  return applied === original && !record ? undefined : { original, applied };
 }
 
 /** The webhook keeps an agent image that it finds, which a registry mirror may have set. In a file, a new one is meant. */

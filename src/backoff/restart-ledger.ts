@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { batchOwner, type KubeObject } from "../api/objects.ts";
-import { addTallies, noRestarts, type RestartTally } from "../backoff/next-limit.ts";
+import { addTallies, noRestarts, type RestartTally } from "./next-limit.ts";
 
 const jobUidOf = (pod: KubeObject): string => batchOwner(pod, "Job")?.uid ?? "";
 
