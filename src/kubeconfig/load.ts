@@ -1,29 +1,16 @@
-import { existsSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import type { RequestOptions } from "node:https";
-import { homedir } from "node:os";
-import { delimiter, join } from "node:path";
 import type { Cluster, User } from "@kubernetes/client-node";
 import { KubeConfig } from "@kubernetes/client-node/dist/config.js";
 import { quote } from "../text.ts";
 import { execCredentials } from "./exec-plugin.ts";
+import { type ClusterChoice, inClusterConfig, kubeconfigFiles } from "./locate.ts";
 import { proxyFor } from "./proxy.ts";
 import { type ClusterEntry, type Selection, selectContext, type UserEntry } from "./select-context.ts";
 
-export interface ClusterChoice {
-  kubeconfig?: string;
-  context?: string;
-}
-
-/** Follows kubectl's order. The library's own default would fall back to localhost:8080 instead of failing. */
-export function loadKubeConfig({ kubeconfig, context }: ClusterChoice, env: NodeJS.ProcessEnv): KubeConfig {
-  const listed = env.KUBECONFIG ? env.KUBECONFIG.split(delimiter) : [join(homedir(), ".kube", "config")];
-  const files = kubeconfig ? [kubeconfig] : listed.filter((file) => file && existsSync(file));
-  if (files.length > 0) return new SelectedConfig(selectContext(files, context), env);
-  if (!env.KUBERNETES_SERVICE_HOST || env.KUBECONFIG || context)
-    throw new Error(`found no kubeconfig at ${listed.join(" or ")}. Pass --kubeconfig, or set KUBECONFIG.`);
-  const config = new KubeConfig();
-  config.loadFromCluster();
-  return config;
+export function loadKubeConfig(choice: ClusterChoice, env: NodeJS.ProcessEnv): KubeConfig {
+  const files = kubeconfigFiles(choice, env);
+  return files ? new SelectedConfig(selectContext(files, choice.context), env) : inClusterConfig();
 }
 
 /** The library keeps TLS, proxy connections and auth providers. Token files, plugins and impersonation are done here. */

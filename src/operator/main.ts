@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { pino } from "pino";
-import { loadKubeConfig } from "../kubeconfig/load.ts";
+import { inClusterConfig, kubeconfigFiles } from "../kubeconfig/locate.ts";
 import { messageOf } from "../text.ts";
 import { runOperator } from "./operator.ts";
 import { parseSettings, usage } from "./settings.ts";
@@ -18,7 +18,11 @@ try {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (level) => ({ level }) },
     });
-    await runOperator(settings, loadKubeConfig(settings, process.env), log, stop.signal);
+    // In a cluster, the code for kubeconfig files, plugins and proxies is never loaded.
+    const kubeConfig = kubeconfigFiles(settings, process.env)
+      ? (await import("../kubeconfig/load.ts")).loadKubeConfig(settings, process.env)
+      : inClusterConfig();
+    await runOperator(settings, kubeConfig, log, stop.signal);
     process.exit(0);
   }
 } catch (error) {

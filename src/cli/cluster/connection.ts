@@ -1,7 +1,8 @@
 import type { KubeConfig } from "@kubernetes/client-node";
 import type { KubeObject } from "../../api/objects.ts";
 import { hasCode, KubeClient } from "../../kube/client.ts";
-import { type ClusterChoice, loadKubeConfig } from "../../kubeconfig/load.ts";
+import { loadKubeConfig } from "../../kubeconfig/load.ts";
+import { type ClusterChoice } from "../../kubeconfig/locate.ts";
 
 export interface ClusterFlags extends ClusterChoice {
   namespace?: string;
