@@ -20,7 +20,7 @@ import (
 const usage = `usage: tandem-agent install FOLDER
        tandem-agent run CONTAINER -- COMMAND...
        tandem-agent post-start | pre-stop CONTAINER
-       tandem-agent post-start wait:STAGE
+       tandem-agent wait STAGE
        tandem-agent rescue REQUEST
        tandem-agent stand-in`
 
@@ -43,6 +43,8 @@ func dispatch(self string, args []string) int {
 		return rescue.Signal(system.New(self), args[1])
 	case len(args) >= 4 && args[0] == "run" && args[2] == "--":
 		return wrap(system.New(self), args[1], args[3:])
+	case len(args) == 2 && args[0] == "wait":
+		return hook(system.New(self), "post-start", supervise.InitWaitPrefix+args[1])
 	case len(args) == 2 && supervise.IsHookVerb(args[0]):
 		return hook(system.New(self), args[0], args[1])
 	}

@@ -53,7 +53,7 @@ function waiter(stage: InitWait["stage"], { spec }: Pod, context: StepContext): 
   return [
     earlierInitContainers.find((container) => container.name === name) ?? {
       ...agentContainer(name, agentImageOf(spec, layout) ?? agent.image, spec),
-      // The first release's agent ignores this verb for an unknown name. It would fail the pod on a new verb.
+      // This is `wait STAGE` as every agent accepts it. That of an earlier release would fail the pod on the plain name.
       command: [layout.agent, "post-start", `wait:${stage}`],
     },
   ];

@@ -49,6 +49,19 @@ describe.runIf(canRunAgent).concurrent("the checks of a sidecar's start", () => 
     expect(await box.run("p", "true").done()).toEqual({ code: 0, stdout: "", stderr: "" });
   });
 
+  test.for([["wait primary"], ["post-start wait:primary"]])(
+    "`%s` waits for a native sidecar",
+    async ([words], { box }) => {
+      const initWaits = [{ stage: "primary", sidecars: ["s"] }];
+      planWith(box, { tcp: { host: "127.0.0.1", port: 1 }, passive: true }, { startTimeoutMs: 300, initWaits });
+      box.amend((plan) => (plan.sidecars[0].strategy = "native"));
+      expect(await box.spawn([box.agent, ...words.split(" ")]).done()).toMatchObject({
+        code: 0,
+        stderr: expect.stringContaining("s is not ready"),
+      });
+    },
+  );
+
   test("a HUP does not end a primary that waits", async ({ box }) => {
     box.plan();
     const primary = box.run("p", "echo worked");

@@ -29,7 +29,7 @@ func newWaiter(p *plan.Plan, name string, sidecars []string) *waiter {
 
 // runsBeside says whether the kubelet starts that container before the waiter's wait is over.
 func runsBeside(p *plan.Plan, waiter, container string) bool {
-	stage, isInit := strings.CutPrefix(waiter, initWaitPrefix)
+	stage, isInit := strings.CutPrefix(waiter, InitWaitPrefix)
 	s := p.Sidecar(container)
 	return !isInit || (s != nil && !s.IsEndedByAgent() && (s.StopsLast || stage == "primary" || (stage == "before-init" && s.BeforeInit)))
 }

@@ -26,7 +26,7 @@ func IsHookVerb(verb string) bool {
 // RunHook serves the lifecycle hooks and the init containers that tandem installs, and the agents that hooks leave behind.
 func RunHook(sys system.System, p *plan.Plan, verb, name string) int {
 	a := newAgent(sys, p)
-	if stage, isInit := strings.CutPrefix(name, initWaitPrefix); isInit {
+	if stage, isInit := strings.CutPrefix(name, InitWaitPrefix); isInit {
 		return runInitWait(a, stage)
 	}
 	primary, sidecar := p.Primary(name), p.Sidecar(name)

@@ -9,13 +9,14 @@ import (
 	"tandem.job/agent/internal/state"
 )
 
-// An init container's wait is called as the postStart hook of a container with this prefix, which old agents ignore.
-const initWaitPrefix = "wait:"
+// InitWaitPrefix makes the waiter's name of a stage. `post-start wait:STAGE` is the older spelling of `wait STAGE`.
+// The webhook still writes it, because the agents of earlier releases fail on a command that they do not know.
+const InitWaitPrefix = "wait:"
 
 // runInitWait holds back whatever the kubelet starts next. Unlike a postStart hook, it is stopped when the pod is deleted.
 func runInitWait(a *agent, stage string) int {
 	a.BecomeInit()
-	w := newWaiter(a.plan, initWaitPrefix+stage, nil)
+	w := newWaiter(a.plan, InitWaitPrefix+stage, nil)
 	if i := slices.IndexFunc(a.plan.InitWaits, func(w plan.InitWait) bool { return w.Stage == stage }); i >= 0 {
 		w.sidecars = a.plan.InitWaits[i].Sidecars
 	}
