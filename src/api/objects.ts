@@ -94,6 +94,10 @@ export function batchOwner({ metadata }: KubeObject, kind: "Job" | "CronJob"): O
   return metadata?.ownerReferences?.find((o) => o.kind === kind && o.apiVersion.startsWith("batch/") && o.controller);
 }
 
+export function jobUidOf(pod: KubeObject): string {
+  return batchOwner(pod, "Job")?.uid ?? "";
+}
+
 export function ownerKind({ metadata }: KubeObject): string | undefined {
   const owners = metadata?.ownerReferences ?? [];
   return (owners.find(({ controller }) => controller) ?? owners[0])?.kind;
@@ -107,10 +111,21 @@ export function isNativeSidecar(initContainer: Container): boolean {
   return initContainer.restartPolicy === "Always";
 }
 
+export function hasNativeSidecar({ spec }: Pod, name: string): boolean {
+  return spec.initContainers?.some((container) => container.name === name && isNativeSidecar(container)) ?? false;
+}
+
+export function statusesOf({ status }: Pod): ContainerStatus[] {
+  return [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])];
+}
+
 export function timeOf(timestamp: string | undefined): number | undefined {
   const ms = Date.parse(timestamp ?? "");
   return Number.isNaN(ms) ? undefined : ms;
 }
+
+/** The most that a count or a number of seconds may be in a spec. */
+export const maxInt32 = 2 ** 31 - 1;
 
 const defaultBackoffLimit = 6;
 

@@ -1,4 +1,4 @@
-import type { ContainerStatus, Pod } from "../api/objects.ts";
+import { type ContainerStatus, type Pod, statusesOf } from "../api/objects.ts";
 import { agentImageOf } from "../inject/installer.ts";
 import { type Layout, layoutFor } from "../inject/layout.ts";
 import { keepsRestarting, type RescueStep } from "../intervene/rescue.ts";
@@ -33,8 +33,7 @@ export function obstacles(run: Run, steps: RescueStep[], refusals: Refusal[]): O
 function deliveryProblem({ pod, plan, injected }: Run): string | undefined {
   if (!injected || !plan.injection) return undefined;
   const layout = layoutFor(plan.injection.suffix);
-  const { initContainerStatuses = [], containerStatuses = [] } = pod.status ?? {};
-  const statuses = [...initContainerStatuses, ...containerStatuses];
+  const statuses = statusesOf(pod);
   const installer = statuses.find(({ name }) => name === layout.installer);
   if (!installer && statuses.some((status) => lacksFile(status, layout.agent))) {
     return "The agent is missing from its volume, so the pod cannot run. If this cluster or this node's runtime does not support image volumes, set --agent-delivery=init-container. Otherwise correct TANDEM_AGENT_IMAGE. Then delete this pod.";

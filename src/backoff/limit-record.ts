@@ -1,10 +1,8 @@
-import { type Annotations, backoffLimitOf, type Job } from "../api/objects.ts";
+import { type Annotations, backoffLimitOf, type Job, maxInt32 } from "../api/objects.ts";
 import { appliedBackoffAnnotation, originalBackoffAnnotation } from "../names.ts";
 import type { Plan } from "../plan/format.ts";
 
 /** Under OnFailure the Job controller adds up the restarts of all containers, and fails the Job when they reach backoffLimit. */
-
-const maxInt32 = 2 ** 31 - 1;
 
 export interface BackoffRecord {
   original: number;

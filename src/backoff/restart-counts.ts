@@ -1,8 +1,8 @@
-import { type ContainerStatus, timeOf } from "../api/objects.ts";
+import { type ContainerStatus, statusesOf, timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
 import { turnBeganAt } from "../observe/initializing.ts";
 import { stepsTaken } from "../observe/rescue-journal.ts";
-import { type Exit, hasEnded, isTerminating, type Run, type Sidecar, statusesOf } from "../observe/run.ts";
+import { type Exit, hasEnded, isTerminating, type Run, type Sidecar } from "../observe/run.ts";
 import { isAwaited, isMadeNative } from "../plan/format.ts";
 
 /** The restarts that the Job controller counts, sorted into the pod's own and those that tandem causes. */

@@ -1,8 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
-import { batchOwner, type KubeObject } from "../api/objects.ts";
+import { jobUidOf, type KubeObject } from "../api/objects.ts";
 import { addTallies, noRestarts, type RestartTally } from "./next-limit.ts";
-
-const jobUidOf = (pod: KubeObject): string => batchOwner(pod, "Job")?.uid ?? "";
 
 /** The running sum of each Job's restarts, so that a look at one pod costs no look at the others. */
 export class RestartLedger {

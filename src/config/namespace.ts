@@ -63,3 +63,8 @@ function problemOf(key: string, text: string): string | undefined {
   const read = readConfig([{ [key]: text }], false);
   return read.kind === "invalid" ? `${read.problems[0]} It has no effect.` : undefined;
 }
+
+/** The namespace as it would be with the label set to enforce. */
+export function underEnforce(namespace: KubeObject | undefined): KubeObject {
+  return { metadata: { ...namespace?.metadata, labels: { [modeKey]: "enforce" } } };
+}

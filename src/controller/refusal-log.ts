@@ -1,4 +1,4 @@
-import { type Annotations, batchOwner, type KubeObject, type Pod } from "../api/objects.ts";
+import { type Annotations, jobUidOf, type KubeObject, type Pod } from "../api/objects.ts";
 import type { Refusal } from "../assess/refusals.ts";
 import { backoffMs } from "../kube/timing.ts";
 
@@ -12,7 +12,6 @@ interface Entry extends Refusal {
 }
 
 const idOf = ({ request, sidecar = "" }: Request): string => `${request} ${sidecar}`;
-const jobUidOf = (pod: KubeObject): string => batchOwner(pod, "Job")?.uid ?? "";
 
 /** The writes that the cluster refuses at present. They cannot be recorded in the cluster, so a new leader finds out anew. */
 export class RefusalLog {

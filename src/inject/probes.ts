@@ -1,10 +1,8 @@
-import { allContainers, type Container, type Pod } from "../api/objects.ts";
+import { allContainers, type Container, maxInt32, type Pod } from "../api/objects.ts";
 import { probeAllowanceSeconds } from "../plan/actions.ts";
 import { type Injection, isMadeNative, type Plan } from "../plan/format.ts";
 import { longestWaitMs } from "../plan/waiting.ts";
 import { byName, mapContainers, ownOf, type StepContext } from "./edit.ts";
-
-const maxInt32 = 2 ** 31 - 1;
 
 /**
  * The probes get back the time that the wait may take, so that none can fire during it. A startup probe gets more tries,

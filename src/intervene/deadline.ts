@@ -1,8 +1,8 @@
-import { type ContainerStatus, isNativeSidecar, type Pod, timeOf } from "../api/objects.ts";
+import { type ContainerStatus, hasNativeSidecar, type Pod, statusesOf, timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
 import { domain } from "../names.ts";
 import { cannotStart, describeState } from "../observe/initializing.ts";
-import { type Run, statusesOf } from "../observe/run.ts";
+import { type Run } from "../observe/run.ts";
 import { failedByItself } from "../observe/sidecar-exits.ts";
 import { parseAgentMessage, type UnmetWait } from "../observe/termination-message.ts";
 import { formatDuration, printable } from "../text.ts";
@@ -99,9 +99,7 @@ function awaitedByInitContainer({ pod, plan }: Run): string[] {
 }
 
 function unfinishedInitContainer({ pod }: Run): ContainerStatus | undefined {
-  const isNative = (name: string): boolean =>
-    pod.spec.initContainers?.some((c) => c.name === name && isNativeSidecar(c)) ?? false;
   return pod.status?.initContainerStatuses?.find(({ name, state, started }) =>
-    isNative(name) ? !started : state?.terminated?.exitCode !== 0,
+    hasNativeSidecar(pod, name) ? !started : state?.terminated?.exitCode !== 0,
   );
 }

@@ -26,7 +26,7 @@ export const podFailureKey = "/pod";
 const leastPatienceMs = 30_000;
 
 /** It is stored with the change that fails the pod, since the containers' states are gone afterwards. */
-export function storedFailure(pod: Pod): PodFailure | undefined {
+function storedFailure(pod: Pod): PodFailure | undefined {
   const text = pod.metadata?.annotations?.[failedAnnotation];
   return text === undefined ? undefined : podFailure.safeParse(parseJson(text)).data;
 }

@@ -1,4 +1,4 @@
-import { type ContainerStatus, type Pod, timeOf } from "../api/objects.ts";
+import { type ContainerStatus, hasNativeSidecar, type Pod, timeOf } from "../api/objects.ts";
 import { isMadeNative } from "../plan/format.ts";
 import { printable } from "../text.ts";
 import { describeCode } from "./exit-codes.ts";
@@ -34,11 +34,9 @@ export function blocksPrimary({ pod }: Run, { status }: Sidecar): boolean {
 export function turnBeganAt(pod: Pod, { status }: Sidecar): number {
   const { initContainerStatuses = [], startTime } = pod.status ?? {};
   const earlier = status && initContainerStatuses.includes(status) ? initContainerStatuses.indexOf(status) : undefined;
-  const runToCompletion = (name: string): boolean =>
-    pod.spec.initContainers?.find((container) => container.name === name)?.restartPolicy !== "Always";
   const finished = initContainerStatuses
     .slice(0, earlier)
-    .filter(({ name }) => runToCompletion(name))
+    .filter(({ name }) => !hasNativeSidecar(pod, name))
     .map(({ state }) => timeOf(state?.terminated?.finishedAt) ?? 0);
   return Math.max(timeOf(startTime) ?? createdAt(pod), ...finished);
 }

@@ -9,8 +9,8 @@ import {
 } from "../api/objects.ts";
 import { annotationLevels, type Owners } from "../api/ownership.ts";
 import { type Defaults, readConfig } from "../config/config.ts";
-import { namespaceMode } from "../config/namespace.ts";
-import { failedAnnotation, modeKey } from "../names.ts";
+import { namespaceMode, underEnforce } from "../config/namespace.ts";
+import { failedAnnotation } from "../names.ts";
 import {
   allSidecars,
   type ExitCodes,
@@ -89,10 +89,6 @@ export function isFatal(run: Run, { plan }: Sidecar): boolean {
   return run.plan.onSidecarFailure === "fail" && !plan.mayFail;
 }
 
-export function statusesOf({ status }: Pod): ContainerStatus[] {
-  return [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])];
-}
-
 /** Whether this sidecar's code fails a pod whose work succeeded. In a pod that is being deleted, the stop is not tandem's. */
 export function failsGoodWork({ pod, outcome }: Run, { endedBy, final }: Sidecar): boolean {
   return (
@@ -115,9 +111,7 @@ export function createdAt(pod: Pod): number {
 export function observe(pod: Pod, owners: Owners, defaults: Defaults, agentImage?: string): Observation {
   const seen = observeAs(pod, owners, defaults, agentImage);
   if (seen.kind !== "unrelated" || namespaceMode(owners.namespace) !== "audit") return seen;
-  const { metadata } = owners.namespace ?? {};
-  const namespace = { metadata: { ...metadata, labels: { [modeKey]: "enforce" } } };
-  const enforced = observeAs(pod, { ...owners, namespace }, defaults, agentImage);
+  const enforced = observeAs(pod, { ...owners, namespace: underEnforce(owners.namespace) }, defaults, agentImage);
   return enforced.kind === "run" ? { ...enforced, kind: "audited" } : seen;
 }
 

@@ -7,10 +7,10 @@ import { allSidecars, type Plan, type SidecarPlan, storedPlan } from "../../plan
 import { isWindows } from "../../plan/plan.ts";
 import { commandLine, recipeFor } from "../../sidecars/recognise.ts";
 import { type Examined, withAnnotations } from "../manifests/examine.ts";
+import { type Cast, caveats } from "./caveats.ts";
 import { namesRoles } from "./enforcement.ts";
 import { type Guess, guessRoles } from "./guess-roles.ts";
 import { requestedSidecars } from "./hints.ts";
-import { type Cast, obstacles } from "./obstacles.ts";
 import { type Suggestion, suggestedOptions } from "./options.ts";
 import { workaroundsIn } from "./workarounds.ts";
 
@@ -80,12 +80,12 @@ export function adviseUnannotated(workload: Workload, name: string): Advice {
   const named = (role: Guess["role"]): string[] => guesses.filter((g) => g.role === role).map((g) => g.name);
   const [sidecars, helpers, unknown] = [named("sidecar"), named("helper"), named("unknown")];
   const cast = castOf(workload, sidecars);
-  if (guesses.length === 1 && !expectsSidecar(pod)) return { ...noAdvice, notes: [aloneNote(pod), ...obstacles(cast)] };
+  if (guesses.length === 1 && !expectsSidecar(pod)) return { ...noAdvice, notes: [aloneNote(pod), ...caveats(cast)] };
 
   const helperNotes = recipeNotes(pod.spec.containers.filter((c) => helpers.includes(c.name)));
   const weak = guesses.some((guess) => guess.weak);
   const why = whyNoRoles(guesses, weak);
-  if (why) return { guesses, annotations: [], notes: [why, ...helperNotes, ...obstacles(castOf(workload, unknown))] };
+  if (why) return { guesses, annotations: [], notes: [why, ...helperNotes, ...caveats(castOf(workload, unknown))] };
 
   // A container that may need the sidecars is a primary too, so that they outlast it.
   const doubtful = pod.spec.containers.filter((c) => [...helpers, ...unknown].includes(c.name));
@@ -181,7 +181,7 @@ function adviseCast(given: Cast, roles: Suggestion[], plan?: Plan): Advice {
   const annotations = [...roles, ...suggestedOptions(cast)];
   const setting = (key: string): string | undefined =>
     cast.setting(key) ?? annotations.find((a) => a.key === key)?.value;
-  return { guesses: [], annotations, notes: [...recipeNotes(cast.sidecars), ...obstacles({ ...cast, setting })] };
+  return { guesses: [], annotations, notes: [...recipeNotes(cast.sidecars), ...caveats({ ...cast, setting })] };
 }
 
 function recipeNotes(containers: Container[]): string[] {

@@ -1,4 +1,4 @@
-import { batchOwner, type ContainerStatus, isNativeSidecar, type Pod, timeOf } from "../../api/objects.ts";
+import { batchOwner, type ContainerStatus, hasNativeSidecar, type Pod, statusesOf, timeOf } from "../../api/objects.ts";
 import type { Owners } from "../../api/ownership.ts";
 import { cannotStart, describeState } from "../../observe/initializing.ts";
 import { createdAt, isTerminating } from "../../observe/run.ts";
@@ -6,7 +6,7 @@ import { printable } from "../../text.ts";
 
 /** Jobs whose pod cannot start. Kubernetes leaves such a pod Pending for ever. */
 
-export interface Obstacle {
+export interface Blocker {
   /** Absent if it is the whole pod's. */
   container?: string;
   /** The kubelet's or the scheduler's word for it. */
@@ -23,7 +23,7 @@ export interface JobPod {
   pod: string;
 }
 
-export interface BlockedPod extends JobPod, Obstacle {
+export interface BlockedPod extends JobPod, Blocker {
   state: "cannot-start";
   stuckSeconds: number;
 }
@@ -53,25 +53,23 @@ export async function blockedPod(
   readWarnings: () => Promise<PodWarning[]>,
 ): Promise<BlockedPod | undefined> {
   if (!owners.job || pod.status?.phase !== "Pending" || isTerminating(pod)) return undefined;
-  const obstacle = unscheduled(pod) ?? inStatus(pod) ?? inEvents(pod, await readWarnings());
+  const blocker = unscheduled(pod) ?? inStatus(pod) ?? inEvents(pod, await readWarnings());
   const stuckSeconds = Math.max(Math.floor((now - createdAt(pod)) / 1000), 0);
-  return obstacle && { state: "cannot-start", ...jobPod(pod, owners), ...obstacle, stuckSeconds };
+  return blocker && { state: "cannot-start", ...jobPod(pod, owners), ...blocker, stuckSeconds };
 }
 
-function unscheduled({ status }: Pod): Obstacle | undefined {
+function unscheduled({ status }: Pod): Blocker | undefined {
   const conditions: { type: string; reason?: string; message?: string }[] = status?.conditions ?? [];
   const found = conditions.find(({ type, reason }) => type === "PodScheduled" && reason === "Unschedulable");
   return found && { reason: "Unschedulable", why: `no node can take the pod (${printable(found.message ?? "", 350)})` };
 }
 
-function isNative({ spec }: Pod, { name }: ContainerStatus): boolean {
-  return spec.initContainers?.some((container) => container.name === name && isNativeSidecar(container)) ?? false;
-}
-
-function inStatus(pod: Pod): Obstacle | undefined {
+function inStatus(pod: Pod): Blocker | undefined {
   const { initContainerStatuses = [], containerStatuses = [] } = pod.status ?? {};
   const keepsEnding = (status: ContainerStatus): boolean =>
-    isNative(pod, status) && !status.started && Boolean(status.state?.terminated ?? status.lastState?.terminated);
+    hasNativeSidecar(pod, status.name) &&
+    !status.started &&
+    Boolean(status.state?.terminated ?? status.lastState?.terminated);
   const found =
     initContainerStatuses.find((status) => cannotStart(status) || keepsEnding(status)) ??
     containerStatuses.find((status) => cannotStart(status) && !status.lastState?.terminated);
@@ -81,9 +79,11 @@ function inStatus(pod: Pod): Obstacle | undefined {
 }
 
 /** An init container that runs may rightly take long, and a warning from before it started is over. */
-function inEvents(pod: Pod, warnings: PodWarning[]): Obstacle | undefined {
-  const statuses = [...(pod.status?.initContainerStatuses ?? []), ...(pod.status?.containerStatuses ?? [])];
-  const probed = statuses.find((status) => isNative(pod, status) && status.state?.running && !status.started);
+function inEvents(pod: Pod, warnings: PodWarning[]): Blocker | undefined {
+  const statuses = statusesOf(pod);
+  const probed = statuses.find(
+    (status) => hasNativeSidecar(pod, status.name) && status.state?.running && !status.started,
+  );
   const nothingRan = statuses.every(({ state }) => state?.waiting);
   const reasons = probed ? ["Unhealthy"] : ["FailedMount", "FailedAttachVolume", "FailedCreatePodSandBox"];
   const [latest] = warnings

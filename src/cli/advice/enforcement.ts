@@ -1,7 +1,7 @@
 import type { KubeObject, Pod } from "../../api/objects.ts";
 import { annotationLevels, type Owners } from "../../api/ownership.ts";
 import { readConfig, standardDefaults } from "../../config/config.ts";
-import { type Mode, namespaceMode, readNamespace } from "../../config/namespace.ts";
+import { type Mode, namespaceMode, readNamespace, underEnforce } from "../../config/namespace.ts";
 import type { Workload } from "../../inject/workload.ts";
 import { modeKey } from "../../names.ts";
 import { observe } from "../../observe/run.ts";
@@ -27,10 +27,6 @@ export interface NamespacePreview {
   mode: Mode | undefined;
   workloads: WorkloadPreview[];
   problems: string[];
-}
-
-function underEnforce(namespace: KubeObject | undefined): KubeObject {
-  return { metadata: { ...namespace?.metadata, labels: { [modeKey]: "enforce" } } };
 }
 
 export function namesRoles(pod: Pod, owners: Owners): boolean {

@@ -2,8 +2,8 @@ import type { Container } from "../../api/objects.ts";
 import { domain } from "../../names.ts";
 import type { Recipe } from "../../sidecars/recipes.ts";
 import { recipeFor } from "../../sidecars/recognise.ts";
+import { type Cast, isWatched } from "./caveats.ts";
 import { portsOf } from "./hints.ts";
-import { type Cast, isWatched } from "./obstacles.ts";
 
 /** The options that the recipes suggest for a pod's sidecars. */
 

@@ -3,7 +3,7 @@ import { ApiError } from "../../kube/client.ts";
 import { pathOf } from "../../kube/paths.ts";
 import { managedLabel } from "../../names.ts";
 import type { Place } from "./install.ts";
-import { fail, type Line, ok, serverMessage } from "./line.ts";
+import { fail, type Line, ok } from "./line.ts";
 import { type Delivery, deliveryIn, managedPod, plainPod, type TestPodOptions } from "./test-pods.ts";
 
 export interface Admitted {
@@ -21,7 +21,7 @@ async function dryRun({ client, namespace }: Place, pod: Pod): Promise<Pod | str
   try {
     return await client.create<Pod>(`${pathOf("pods", namespace)}?dryRun=All`, pod);
   } catch (error) {
-    if (error instanceof ApiError) return serverMessage(error);
+    if (error instanceof ApiError) return error.reason;
     throw error;
   }
 }

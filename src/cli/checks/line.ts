@@ -1,4 +1,4 @@
-import { messageOf, printable } from "../../text.ts";
+import { printable } from "../../text.ts";
 import { paint } from "../output/terminal.ts";
 
 /** One line of the report. Only `fail` makes the command exit with 1. */
@@ -18,9 +18,4 @@ const colours = { ok: "green", warn: "yellow", fail: "red", skip: "dim" } as con
 export function format(topic: string, { level, text, fix }: Line): string {
   const first = `${paint(colours[level], level.padEnd(4))}  ${topic.padEnd(12)}  ${printable(text)}`;
   return fix ? `${first}\n${"fix:".padStart(18)}  ${printable(fix)}` : first;
-}
-
-/** The API server's own words, without the request that the client puts before them. */
-export function serverMessage(error: unknown): string {
-  return messageOf(error).replace(/^[A-Z]+ \S+ got \d+: /, "");
 }

@@ -1,5 +1,13 @@
-import type { Container, ContainerStatus, Metadata, Pod, PodStatus } from "../../api/objects.ts";
+import {
+  type Container,
+  type ContainerStatus,
+  type Metadata,
+  type Pod,
+  type PodStatus,
+  statusesOf,
+} from "../../api/objects.ts";
 import { agentName, domain } from "../../names.ts";
+import { cannotPull } from "../../observe/initializing.ts";
 
 /** The pods that `check` tries, and what their status means. They run the agent's image, so they need no other. */
 
@@ -81,22 +89,17 @@ export function deliveryIn({ spec }: Pod): Delivery | undefined {
 
 export type Outcome = { kind: "succeeded" } | { kind: "pull" | "noexec" | "failed" | "timeout"; cause: string };
 
-const pullFailures = new Set(["ErrImagePull", "ImagePullBackOff", "InvalidImageName", "ErrImageNeverPull"]);
 const startFailures = new Set(["CreateContainerConfigError", "CreateContainerError", "RunContainerError"]);
 
-const statusesOf = ({ status }: CheckedPod): ContainerStatus[] => [
-  ...(status?.initContainerStatuses ?? []),
-  ...(status?.containerStatuses ?? []),
-];
-
-function failureOf({ name, state: { waiting, terminated } = {} }: ContainerStatus): Outcome | undefined {
+function failureOf(status: ContainerStatus): Outcome | undefined {
+  const { name, state: { waiting, terminated } = {} } = status;
   if (terminated?.exitCode) {
     const { exitCode, reason = "", message = reason } = terminated;
     const cause = `${name} exited with ${exitCode}: ${message.trim()}`;
     return { kind: message.includes("mounted noexec") ? "noexec" : "failed", cause };
   }
   const { reason = "", message = reason } = waiting ?? {};
-  if (pullFailures.has(reason)) return { kind: "pull", cause: message };
+  if (cannotPull(status)) return { kind: "pull", cause: message };
   return startFailures.has(reason) ? { kind: "failed", cause: `${name} cannot start: ${message}` } : undefined;
 }
 

@@ -5,7 +5,7 @@ import { pause } from "../../kube/timing.ts";
 import { formatDuration } from "../../text.ts";
 import type { Admitted } from "./dry-run.ts";
 import type { Place } from "./install.ts";
-import { fail, type Line, ok, serverMessage, skip } from "./line.ts";
+import { fail, type Line, ok, skip } from "./line.ts";
 import { type CheckedPod, imageVolumePod, managedPod, type Outcome, outcomeOf, whyPending } from "./test-pods.ts";
 
 export interface RunPlace extends Place {
@@ -62,7 +62,7 @@ async function runPod(place: RunPlace, pod: Pod): Promise<Outcome> {
   try {
     created = await client.create<CheckedPod>(pathOf("pods", namespace), pod);
   } catch (error) {
-    if (error instanceof ApiError) return { kind: "failed", cause: serverMessage(error) };
+    if (error instanceof ApiError) return { kind: "failed", cause: error.reason };
     throw error;
   }
   const name = created.metadata?.name ?? "";

@@ -1,20 +1,14 @@
-import { domain, modeKey } from "../../names.ts";
-import { printable } from "../../text.ts";
-import type { BlockedPod, JobPod } from "../advice/blocked-jobs.ts";
-import type { StuckPod } from "../advice/stuck-jobs.ts";
 import { type ClusterFlags, connect, scopeText } from "../cluster/connection.ts";
 import { survey } from "../cluster/survey.ts";
 import { type Format, serialize } from "../output/serialize.ts";
-import { age, paint, table } from "../output/terminal.ts";
 import { describeNamespaces, describeWorkloads } from "../reports/namespace-report.ts";
+import { type CommandOf, describeBlocked, describeStuck } from "../reports/stuck-report.ts";
 
 export interface ScanFlags extends ClusterFlags {
   output: Format;
   olderThan: number;
   preview?: boolean;
 }
-
-type CommandOf = (args: string[]) => string;
 
 export async function scan(flags: ScanFlags): Promise<void> {
   const { output } = flags;
@@ -58,94 +52,6 @@ export async function scan(flags: ScanFlags): Promise<void> {
   );
 }
 
-function cronJobCell({ cronJob = "", blocksCronJob }: JobPod): string {
-  return blocksCronJob ? `${cronJob} (blocked)` : cronJob;
-}
-
-function describeBlocked(blocked: BlockedPod[]): string[] {
-  if (blocked.length === 0) return [];
-  const rows = blocked.map((p) => [
-    p.namespace,
-    p.job,
-    p.pod,
-    age(p.stuckSeconds * 1000),
-    p.container ?? "",
-    p.reason,
-    cronJobCell(p),
-  ]);
-  const deadline = `With tandem installed, ${domain}/start-deadline: 10m on a Job or its CronJob fails a pod that has a node and does not start.`;
-  return [
-    "Jobs that cannot start:\n",
-    table(["NAMESPACE", "JOB", "POD", "PENDING", "CONTAINER", "REASON", "CRONJOB"], rows),
-    "",
-    ...new Set(blocked.map(({ namespace, job, why }) => printable(`${namespace}/${job}: ${why}`))),
-    deadline,
-  ];
-}
-
 function shellWord(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
-}
-
-const cores = (cpu: number): string => `${Math.round(cpu * 1000)}m`;
-const mebibytes = (bytes: number): string => `${Math.ceil(bytes / 2 ** 20)}Mi`;
-
-function describeStuck(stuck: StuckPod[], commandOf: CommandOf): string[] {
-  const rows = stuck.map((p) => [
-    p.namespace,
-    p.job,
-    p.pod,
-    age(p.stuckSeconds * 1000),
-    p.ended.join(","),
-    p.waitingFor.join(","),
-    cores(p.cpu),
-    mebibytes(p.memory),
-    cronJobCell(p),
-  ]);
-  const total = (read: (pod: StuckPod) => number): number => stuck.reduce((sum, pod) => sum + read(pod), 0);
-  const advice = new Set(stuck.map((pod) => adviceFor(pod, commandOf).join("\n")));
-  return [
-    "Jobs that are stuck behind a sidecar:\n",
-    table(["NAMESPACE", "JOB", "POD", "STUCK", "ENDED", "WAITING FOR", "CPU", "MEMORY", "CRONJOB"], rows),
-    `\nRequested and unused: ${cores(total((p) => p.cpu))} of CPU and ${mebibytes(total((p) => p.memory))} of memory. With tandem installed, these free them:\n`,
-    ...advice,
-  ];
-}
-
-function adviceFor(
-  { namespace, job, cronJob, pod, waitingFor, likely, losesLogs, mayFailWork, fixes, noFix }: StuckPod,
-  commandOf: CommandOf,
-): string[] {
-  const comment = (text: string): string => paint("dim", `# ${printable(text)}`);
-  const names = waitingFor.join(",");
-  if (noFix === "opted-out") return [comment(`${job} has opted out with ${modeKey}: ignore.`)];
-  if (noFix === "planned")
-    return [
-      comment(
-        `The plan of ${job} takes ${names} for work. If that is wrong, name the sidecars in ${domain}/sidecars for later runs, and delete this one.`,
-      ),
-    ];
-  if (noFix) {
-    return [
-      comment(`${job} is annotated already. Check that the operator runs, or see why it cannot help:`),
-      commandOf(["describe", "-n", namespace, "pod", pod]),
-    ];
-  }
-  return [
-    ...(likely
-      ? []
-      : [comment(`Check first: ${waitingFor.join(", ")} may be doing the work of ${job}, and this would stop it.`)]),
-    ...losesLogs.map((name) =>
-      comment(
-        `This can cost the logs of ${name}. To keep them, first run: ${commandOf(["logs", "-n", namespace, pod, "-c", name])}`,
-      ),
-    ),
-    ...mayFailWork.map((name) =>
-      comment(
-        `Check first: only a signal can end ${name}. Unless it answers with 0, the Job can fail or repeat its work.`,
-      ),
-    ),
-    ...fixes.map(commandOf),
-    ...(cronJob ? [comment(`For later runs, put ${domain}/sidecars: ${names} on the CronJob ${cronJob}.`)] : []),
-  ];
 }

@@ -27,7 +27,7 @@ export function isWatched({ name }: Container, { plan, setting }: Cast): boolean
 }
 
 /** What could keep tandem from giving the pod a clean start and end. */
-export function obstacles(cast: Cast): string[] {
+export function caveats(cast: Cast): string[] {
   // watch neither holds the primary nor moves a sidecar.
   const movable = { ...cast, sidecars: cast.sidecars.filter((container) => !isWatched(container, cast)) };
   return [
