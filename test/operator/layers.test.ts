@@ -1,6 +1,6 @@
 import { spawnSync } from "node:child_process";
-import { copyFileSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
-import { basename, dirname, join } from "node:path";
+import { copyFileSync, globSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { basename, dirname, join, relative } from "node:path";
 import { expect, type TestContext, test } from "vitest";
 import { root } from "../../hack/lib/process.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -56,6 +56,33 @@ function mayImport(from: string, to: string): boolean {
 test("every folder of src has a layer", () => {
   const folders = readdirSync(join(root, "src"), { withFileTypes: true }).filter((entry) => entry.isDirectory());
   expect(folders.map(({ name }) => name).toSorted()).toEqual(layers.flat().toSorted());
+});
+
+function projectFiles(): string[] {
+  const ignored = ["node_modules", "dist", "release"];
+  const folders = readdirSync(root).filter((name) => !name.startsWith(".") && !ignored.includes(name));
+  const entries = globSync(
+    folders.map((folder) => `${folder}/**`),
+    { cwd: root, withFileTypes: true },
+  );
+  return entries
+    .filter((entry) => entry.isFile())
+    .map(({ parentPath, name }) => relative(root, join(parentPath, name)));
+}
+
+test("the design page's table has every folder, and no other", () => {
+  // Outside src, what lies deeper belongs to its folder's row.
+  const rowOf = /^(src\/.+|agent\/internal\/[^/]+|(agent|deploy|hack|test)\/[^/]+|(?!test\/)\w[^/]*)(?=\/)/;
+  const folders = new Set(projectFiles().flatMap((file) => rowOf.exec(file)?.[0] ?? []));
+  const [, section = ""] = /^## Folders$(.*?)^## /ms.exec(readFileSync(join(root, "docs/design.md"), "utf8")) ?? [];
+  const listed = section.split("\n").flatMap((row) => row.split("|")[1]?.match(/(?<=`)[\w/-]+(?=`)/g) ?? []);
+  expect(listed.toSorted()).toEqual([...folders].toSorted());
+});
+
+test("no two source files share a name, but for the entry points", () => {
+  const files = projectFiles().filter((file) => /^(src|hack|agent)\/.*\.(ts|go)$/.test(file));
+  const namesakes = Map.groupBy(files, (file) => basename(file));
+  expect([...namesakes].filter(([name, paths]) => paths.length > 1 && !/^main[._]/.test(name))).toEqual([]);
 });
 
 test("the linter refuses exactly the imports that run the wrong way", (context) => {
