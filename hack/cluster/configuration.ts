@@ -100,13 +100,22 @@ function kubeconfigFor(port: number): string {
   );
 }
 
+/** Debian 12's crun refuses a bundle that names a version of the OCI spec after 1.0, as containerd 2 does. */
+const startCrun = `#!/bin/sh
+for word; do
+  [ "$previous" != --bundle ] || sed -i 's/"ociVersion":"[^"]*"/"ociVersion":"1.0.2"/' "$word/config.json"
+  previous=$word
+done
+exec crun "$@"
+`;
+
 /** The settings that both formats of containerd's file have, under the name of the plugin that takes them. */
 function runtimeSettings(plugin: string): string {
   // A handler's program is looked for only when a pod asks for it.
-  const handlers = ["runc", "crun"].map(
-    (name) => `[plugins."${plugin}".containerd.runtimes.${name}]
+  const handlers = Object.entries({ runc: "runc", crun: join(stateDir, "start-crun") }).map(
+    ([name, program]) => `[plugins."${plugin}".containerd.runtimes.${name}]
   runtime_type = "io.containerd.runc.v2"
-  options = { BinaryName = "${name}" }`,
+  options = { BinaryName = ${JSON.stringify(program)} }`,
   );
   return `  # Lowering a score takes CAP_SYS_RESOURCE, which sandboxed machines lack.
   restrict_oom_score_adj = true
@@ -145,6 +154,7 @@ export async function writeConfiguration(hostPort: number, version: Version): Pr
   fs.writeFileSync(kubeconfig, kubeconfigFor(hostPort), { mode: 0o600 });
   write("inner.kubeconfig", kubeconfigFor(network.apiPort));
   write("containerd.toml", version === prebuiltVersion ? debianContainerd() : builtContainerd());
+  fs.writeFileSync(join(stateDir, "start-crun"), startCrun, { mode: 0o700 });
   const ipam = { type: "host-local", subnet: network.pods, dataDir: join(stateDir, "ipam") };
   const bridge = { type: "bridge", bridge: "cni0", isGateway: true, isDefaultGateway: true, hairpinMode: true, ipam };
   write("cni/10-throwaway.conflist", JSON.stringify({ cniVersion: "1.0.0", name: "throwaway", plugins: [bridge] }));
