@@ -1,4 +1,4 @@
-# The shipper reads the log every 2 s, so it would miss the report's last line.
+# The shipper reads the log every 3 s, so it would miss the report's last line.
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -15,11 +15,11 @@ spec:
       containers:
         - name: report
           image: busybox:stable
-          command: [sh, -c, "sleep 1; echo the last line > /logs/report"]
+          command: [sh, -c, "echo the last line > /logs/report"]
           volumeMounts: [{name: logs, mountPath: /logs}]
         - name: shipper
           image: busybox:stable
-          command: [sh, -c, "while sleep 2; do cat /logs/report; done"]
+          command: [sh, -c, "trap 'exit 0' TERM; while sleep 3 & wait; do cat /logs/report; done"]
           volumeMounts: [{name: logs, mountPath: /logs}]
       volumes:
         - {name: logs, emptyDir: {}}
