@@ -215,7 +215,7 @@ func (p *pod) checkPostStart(r *run, took time.Duration) {
 	}
 }
 
-// checkPreStop allows a hook the skew and the container's own hook, unless the pod is ending or tandem's own stop has begun.
+// checkPreStop allows a hook the skew and the container's own hook, or the rest of a stop that tandem has begun.
 func (p *pod) checkPreStop(r *run, call *hookCall) {
 	if r.stopsWithPod() || agentArgs(r.Lifecycle.PreStop.Exec.Command) == nil {
 		return
@@ -225,7 +225,11 @@ func (p *pod) checkPreStop(r *run, call *hookCall) {
 		return c.primary.Wrapped && c.isRunning() && c.run.began < call.began && c.run.app != nil && c.run.app.began < call.began && !c.run.signalledByHand
 	})
 	byHand := slices.ContainsFunc(p.primaries(), func(c *container) bool { return c.run != nil && c.run.signalledByHand })
-	if took := p.now - call.began; (worksThroughout || r.primary != nil) && !byHand && took > skew+max(r.program.Hook.Duration(), longestSleep)+2*slack {
+	allowed := skew + max(r.program.Hook.Duration(), longestSleep)
+	if r.decided != notYet && r.decided < call.began {
+		allowed = max(allowed, r.decided+r.sidecar.Grace.Duration()-call.began)
+	}
+	if took := p.now - call.began; (worksThroughout || r.primary != nil) && !byHand && took > allowed+2*slack {
 		p.fail("no hook blocks the kubelet", "the preStop hook of %s takes %v after a failed probe", r.Name, took)
 	}
 }
