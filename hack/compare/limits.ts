@@ -5,7 +5,6 @@ import {
   interrupted,
   isHealthy,
   isProbed,
-  isWatched,
   neverRuns,
   type Recipe,
   runsOnce,
@@ -53,9 +52,8 @@ const wasRestarted = ({ name }: SidecarRecipe, { sidecars }: Outcome): boolean =
 const staysUp = (behaviour: Behaviour): boolean =>
   isHealthy(behaviour) || behaviour === "needs the primary" || behaviour === "never ready";
 
-/** A sentinel or pkill sidecar that runs all the time. */
-const hasSteadyAgent = (recipe: Recipe, annotated: Outcome): boolean =>
-  someSidecar(recipe, annotated, (s, { native }) => !native && !isWatched(recipe, s) && staysUp(s.behaviour));
+const hasSteadySentinel = (recipe: Recipe, annotated: Outcome): boolean =>
+  someSidecar(recipe, annotated, (s, { wrapped }) => wrapped && staysUp(s.behaviour));
 
 const longestHeadStartSeconds = 20;
 
@@ -79,13 +77,13 @@ export const limits: Limit[] = [
   },
   {
     // After a dying sandbox, a 0 would stand for work that was not done. From inside, a deletion looks the same,
-    // and so does a failed probe unless a sidecar's agent shows that it was left running.
+    // and so does a failed probe unless a sentinel shows that it was left running.
     name: "a wrapped primary's 0 becomes 143 when its stop may be that of the sandbox",
     priceOf: "wrapping",
     explains: ["another code"],
     applies: (recipe, annotated) =>
       recipe.policy === "OnFailure" &&
-      (cancelled(recipe.ending) || (recipe.ending === "hangs once" && !hasSteadyAgent(recipe, annotated))) &&
+      (cancelled(recipe.ending) || (recipe.ending === "hangs once" && !hasSteadySentinel(recipe, annotated))) &&
       recipe.primary.onTerm === "exits with 0" &&
       recipe.init === "none" &&
       !recipe.sidecars.some(({ arrivesNative }) => arrivesNative) &&

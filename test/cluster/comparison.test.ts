@@ -65,7 +65,7 @@ test.concurrent.for(limits)("a limit that a real Job meets, and watch does not: 
 
 test.concurrent.for([
   ["sentinel", { kind: "same" }],
-  ["pkill", { kind: "same" }],
+  ["pkill", { kind: "limit", causes: [limits[1]?.name] }],
   ["native", { kind: "limit", causes: [limits[1]?.name] }],
 ] as const)("a primary that answers a probe's stop with 0, beside a %s sidecar", async ([strategy, verdict]) => {
   const traits = { ...retry, ending: "hangs once", startTimeoutSeconds: 3 };

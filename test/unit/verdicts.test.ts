@@ -159,11 +159,11 @@ describe("the comparison's verdict", () => {
     expect(judge({ ...traits, strategy: "watch" }, without, change)).toBe(miss.harms);
   });
 
-  test("a primary that a probe stops keeps its 0 beside a sidecar whose agent runs on", () => {
+  test("a primary that a probe stops keeps its 0 beside a sentinel that runs on", () => {
     const hangs = { ...retry, ending: "hangs once" };
     const without = { ...retried, firstCode: 0 };
     const change = { wrapped: true, firstCode: 143 };
-    expect(judge(hangs, without, change)).toBe("another code");
+    expect(judge(hangs, without, { ...change, ...seen({ wrapped: true }) })).toBe("another code");
     expect(judge(hangs, without, { ...change, ...seen({ native: true }) })).toBe(limits[1]?.name);
   });
 

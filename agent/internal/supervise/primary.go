@@ -166,10 +166,11 @@ func (r *primary) ending(code int) state.Ending {
 	return state.Ending{Code: code, Again: again, Interrupted: true, At: time.Now().UnixMilli()}
 }
 
-// isStoppedAlone says whether a sidecar has run on undisturbed for as long as its own stop could be late.
+// isStoppedAlone says whether a sentinel has run on undisturbed for as long as its own stop could be late.
+// No other agent gets the runtime's signal, so it would miss a stop that comes with no hook.
 func (r *primary) isStoppedAlone(signalled time.Time) bool {
 	disturbed := func(s state.SidecarState) bool { return s.Held && (s.Record.Called || s.Record.Signalled) }
-	runs := func(s state.SidecarState) bool { return s.IsEndedByAgent() && s.Held && s.Record.StopBegan == 0 }
+	runs := func(s state.SidecarState) bool { return s.Strategy == "sentinel" && s.Held && s.Record.StopBegan == 0 }
 	if r.attempt.Signalled == 0 {
 		signalled = time.Now()
 	}
