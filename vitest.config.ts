@@ -52,6 +52,17 @@ export default defineConfig({
           sequence: { groupOrder: 2 },
         },
       },
+      // Each file builds its own program first, so one can be run alone.
+      {
+        test: {
+          ...onCluster,
+          name: "recipes",
+          include: ["test/recipes/*.test.ts"],
+          hookTimeout: 30 * minutes,
+          fileParallelism: false,
+          maxConcurrency: 6,
+        },
+      },
       {
         test: {
           name: "fleet",

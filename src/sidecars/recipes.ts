@@ -32,8 +32,8 @@ export interface Recipe {
   note: string;
   /** The versions whose injector adds it as a native sidecar. */
   native?: string;
-  /** How the cluster tests run it, if they do. */
-  tested?: "run" | "modelled";
+  /** What the tests run on a cluster: the real program, or only its real injector. */
+  tested?: "run" | "injector";
   sources: Record<string, string>;
 }
 
@@ -49,12 +49,15 @@ export const recipes: Recipe[] = [
     options: { ready: "PORT" },
     port: { argument: portFlag },
     role: "proxy",
-    native: "From its operator, if the cluster's version allows",
-    note: "It listens on loopback, where a probe cannot reach it. `ready` makes no connection, so it is safe with `--max-connections`, where a `tcpSocket` probe takes one. For `--unix-socket`, give `ready` the socket's path. Version 2 answers TERM with 143, or with 0 under `--exit-zero-on-sigterm`, and now and then with 2.",
+    native: "From operator 1.6",
+    tested: "run",
+    note: "A probe cannot reach its loopback port, and `ready` takes none of `--max-connections`. With `--unix-socket=DIR`, give `ready` the path `DIR/INSTANCE/.s.PGSQL.5432`. Version 2 answers TERM with 143, and now and then with 2.",
     sources: {
       flags:
         "https://github.com/GoogleCloudPlatform/cloud-sql-proxy/blob/05b0d6067c178fdcd70267ccc2cd78614a292d5b/docs/cmd/cloud-sql-proxy.md",
       "exit code": "https://github.com/GoogleCloudPlatform/cloud-sql-proxy/issues/2372",
+      native:
+        "https://github.com/GoogleCloudPlatform/cloud-sql-proxy-operator/blob/05c85516e0a49623ebebd27c9b33685e09763cb3/CHANGELOG.md",
     },
   },
   {
@@ -66,7 +69,7 @@ export const recipes: Recipe[] = [
     options: { ready: "PORT" },
     port: { argument: portFlag, default: 5432 },
     role: "proxy",
-    note: "It listens on loopback, where a probe cannot reach it. `pkill` needs `--exit-zero-sigterm`.",
+    note: "A probe cannot reach its loopback port. `pkill` needs `--exit-zero-sigterm`.",
     sources: {
       flags:
         "https://github.com/GoogleCloudPlatform/alloydb-auth-proxy/blob/01a9013e951e555db88d761fd73dabb8e7b7b26a/docs/cmd/alloydb-auth-proxy.md",
@@ -80,7 +83,8 @@ export const recipes: Recipe[] = [
     zeroOnSignal: /(^|\/)proxyv2$/,
     injected: { name: "istio-proxy", by: { "sidecar.istio.io/inject": /^true$/, "istio.io/rev": /./ } },
     role: "mesh",
-    native: "By default from 1.27",
+    native: "By default from 1.27, on Kubernetes 1.33 or later",
+    tested: "injector",
     note: "It brings a probe, and drains for 5 s after TERM (`terminationDrainDuration`).",
     sources: {
       template:
@@ -113,10 +117,12 @@ export const recipes: Recipe[] = [
     neverTheWork: true,
     injected: { name: "consul-dataplane", by: { "consul.hashicorp.com/connect-inject": /^true$/ } },
     role: "mesh",
+    native: "With `consul.hashicorp.com/enable-consul-dataplane-as-sidecar`",
     note: "It brings a probe. With proxy lifecycle management on, keep its shutdown grace period within the pod's.",
     sources: {
       container:
         "https://github.com/hashicorp/consul-k8s/blob/0027b7e25da29cb53e56f8acad5e34c3c83fb4bc/control-plane/connect-inject/webhook/consul_dataplane_sidecar.go",
+      native: "https://github.com/hashicorp/consul-k8s/pull/4678",
     },
   },
   {
@@ -155,12 +161,14 @@ export const recipes: Recipe[] = [
       by: { "vault.hashicorp.com/agent-inject": /^true$/ },
       unless: "vault.hashicorp.com/agent-pre-populate-only",
     },
-    note: 'If the Job reads its secrets only once, `vault.hashicorp.com/agent-pre-populate-only: "true"` leaves the sidecar out. Its `preStop` hook, which can revoke the token, runs before the signal.',
+    tested: "run",
+    note: 'Its `preStop` hook, which can revoke the token, runs before the signal. If the Job reads its secrets only once, `vault.hashicorp.com/agent-pre-populate-only: "true"` leaves the sidecar out.',
     sources: {
       container:
         "https://github.com/hashicorp/vault-k8s/blob/01fd1ba724d005554e476478b806db085df6badf/agent-inject/agent/container_sidecar.go",
       annotations:
         "https://github.com/hashicorp/vault-k8s/blob/00f91529016d93f037dde237a0897e98500cab96/agent-inject/agent/annotations.go",
+      native: "https://github.com/hashicorp/vault-k8s/issues/620",
     },
   },
   {
@@ -171,12 +179,14 @@ export const recipes: Recipe[] = [
     injected: { name: "daprd", by: { "dapr.io/enabled": /^true$/ } },
     options: { ready: "http://localhost:PORT/v1.0/healthz/outbound" },
     port: { argument: /--dapr-http-port[= ](\d+)/, default: 3500 },
-    note: "With an app port, its own probe passes only after the app has started. This address does not wait for the app. Dapr's watchdog (`dapr_operator.watchInterval`) deletes a pod whose `daprd` tandem made native. If it is on, set `strategy.tandem.job/daprd: watch` in place of `ready`.",
+    native: "From 1.18, with `dapr.io/enable-native-sidecar`",
+    note: "Unlike its own probe, this address does not wait for the app. Dapr's watchdog (`dapr_operator.watchInterval`) deletes a pod whose `daprd` tandem made native. If it is on, set `strategy.tandem.job/daprd: watch` in place of `ready`.",
     sources: {
       container:
         "https://github.com/dapr/dapr/blob/032ec7603a3189a691dd448780d18c2890c37805/pkg/injector/patcher/sidecar_container.go",
       health:
         "https://github.com/dapr/docs/blob/23b530c76d8a1721c86c799ba37525e822f83cf3/daprdocs/content/en/operations/resiliency/health-checks/sidecar-health.md",
+      native: "https://github.com/dapr/dapr/issues/9422",
     },
   },
   {
@@ -267,6 +277,18 @@ export const recipes: Recipe[] = [
     },
   },
   {
+    title: "rsyslog",
+    image: /(^|\/)rsyslog$/,
+    options: { delay: "5s" },
+    role: "shipper",
+    tested: "run",
+    note: "Load `imfile` with `module()`. With `$ModLoad` it looks only every 10 s.",
+    sources: {
+      mode: "https://www.rsyslog.com/doc/reference/parameters/imfile-mode.html",
+      polling: "https://www.rsyslog.com/doc/reference/parameters/imfile-pollinginterval.html",
+    },
+  },
+  {
     title: "OpenTelemetry Collector",
     image: /(^|\/)(opentelemetry-collector(-[a-z0-9]+)?|aws-otel-collector)$/,
     neverTheWork: true,
@@ -274,7 +296,8 @@ export const recipes: Recipe[] = [
     options: { ready: "PORT" },
     port: { declared: true, default: 4317 },
     native: "By default in operator 0.138, and behind a feature gate from 0.111",
-    note: "The port is that of the receiver which the Job uses. TERM shuts the pipelines down, but is handled only once start-up is over.",
+    tested: "run",
+    note: "The port is that of the receiver which the Job uses. TERM sends the last batch.",
     sources: {
       container:
         "https://github.com/open-telemetry/opentelemetry-operator/blob/0038aa31ae70ba20d295d029798876a3ac65c48d/internal/manifests/collector/container.go",
@@ -310,8 +333,8 @@ export const recipes: Recipe[] = [
     title: "Airflow's XCom sidecar",
     injected: { name: "airflow-xcom-sidecar" },
     role: "helper",
-    tested: "modelled",
-    note: "Airflow reads the task's result from it after `base` has ended, and then ends it. With `tandem.job/primary` alone, it would be stopped first.",
+    tested: "run",
+    note: "Airflow reads the task's result from it after `base` has ended, and then ends it.",
     sources: {
       container:
         "https://github.com/apache/airflow/blob/053751471269f6c8a1b2302864a145c9f4400d19/airflow/providers/cncf/kubernetes/utils/xcom_sidecar.py",

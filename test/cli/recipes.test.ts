@@ -1,48 +1,44 @@
-import { readFileSync } from "node:fs";
+import { globSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
 import { root } from "../../hack/lib/process.ts";
 import { readConfig } from "../../src/config/config.ts";
 import { type Recipe, recipes } from "../../src/sidecars/recipes.ts";
+import { annotationsOf } from "../support/sidecar-recipes.ts";
 
 const file = join(root, "docs/recipes.md");
 const page = readFileSync(file, "utf8");
 
-function annotationsOf({ options = {}, role }: Recipe): string[] {
-  const own = Object.entries(options).map(([option, value]) => {
-    return `${option}.tandem.job/NAME: ${value === "PORT" ? '"PORT"' : value}`;
-  });
-  return role === "tunnel" ? [...own, "tandem.job/stop-last: NAME"] : own;
-}
-
 function row(recipe: Recipe): string {
-  const { title, injected, role, note, tested = "no", port, signalInImage, sources } = recipe;
-  const lines = annotationsOf(recipe).map((line) => `\`${line}\``);
+  const { title, injected, role, note, native, tested = "no", port, signalInImage, zeroOnSignal, sources } = recipe;
+  const lines = Object.entries(annotationsOf(recipe)).map(([key, value]) => {
+    return `\`${key}: ${value === "PORT" ? '"PORT"' : value}\``;
+  });
+  const links = Object.entries(sources).map(([name, address]) => `[${name}](${address})`);
   const cells = [
     injected ? `${title} (\`${injected.name}\`)` : title,
-    role === "helper" ? "`tandem.job/sidecars`, without it" : lines.join("<br>") || "none",
+    role === "helper" ? "[See below](#a-helper-that-finishes-by-itself)" : lines.join("<br>") || "none",
     [
       note,
       port?.default && `The default port is ${port.default}.`,
       signalInImage && "With no `command`, the image sets the signal.",
-      role === "mesh" && "It stops last by default.",
+      role === "mesh" && "It stops last.",
+      zeroOnSignal && "`watch` knows that it answers with 0.",
+      `(${links.join(", ")})`,
     ]
       .filter(Boolean)
       .join(" "),
-    recipe.native ?? "",
+    native ?? (injected ? "None known" : ""),
     tested,
-    Object.entries(sources)
-      .map(([name, address]) => `[${name}](${address})`)
-      .join(", "),
   ];
   return `| ${cells.join(" | ")} |`;
 }
 
 test("docs/recipes.md holds the table that explain advises from", async () => {
   const table = [
-    "| Sidecar | Annotations to add | Notes | Arrives native | Tested | Source |",
-    "|---|---|---|---|---|---|",
+    "| Sidecar | Annotations to add | Notes and sources | Versions that inject it as native | Tested |",
+    "|---|---|---|---|---|",
     ...recipes.map(row),
   ];
   const [, before, after] = /^(.*<!-- Generated .*?-->\n).*(<!-- End .*)$/s.exec(page) ?? [];
@@ -50,9 +46,16 @@ test("docs/recipes.md holds the table that explain advises from", async () => {
 });
 
 test("every annotation in the recipes and on the page is valid", () => {
-  const fromTable = recipes.flatMap(annotationsOf).map((line) => line.replaceAll("NAME", "side").replace("PORT", "80"));
+  const fromTable = recipes.filter(({ options }) => options).map((recipe) => annotationsOf(recipe, "side", "80"));
   const fromPage = [...page.matchAll(/```yaml\n(.*?)```/gs)].map(([, block = ""]) => parse(block).annotations);
   expect(fromPage.length).toBeGreaterThan(0);
-  for (const annotations of [...fromTable.map((line) => parse(line)), ...fromPage])
+  for (const annotations of [...fromTable, ...fromPage])
     expect({ annotations, ...readConfig([annotations], false) }).toMatchObject({ annotations, kind: "valid" });
+});
+
+test("a recipe is called tested exactly if a test on the cluster takes it up", () => {
+  const sources = globSync(join(root, "test/{cluster,recipes}/*.test.ts")).map((path) => readFileSync(path, "utf8"));
+  const calls = sources.flatMap((source) => [...source.matchAll(/underTest\("(.+?)"(?:, "(\w+)")?\)/g)]);
+  const claims = recipes.filter(({ tested }) => tested).map(({ title, tested }) => [title, tested]);
+  expect(Object.fromEntries(claims)).toEqual(Object.fromEntries(calls.map(([, title, how = "run"]) => [title, how])));
 });

@@ -29,40 +29,57 @@ const server = ({
   response.end(JSON.stringify({ apiVersion: "admission.k8s.io/v1", kind: "AdmissionReview", response: answer }));
 }).listen(8443); process.on("SIGTERM", () => process.exit(0))`;
 
-async function serve(s: Scenario, mock: MockWebhook): Promise<object> {
-  const { name } = mock;
+/** Runs a webhook's server, which listens on port 8443, and returns its clientConfig. */
+export async function serveWebhook(
+  s: Scenario,
+  name: string,
+  shapeFor: (tls: { cert: string; key: string }) => make.Shape | Promise<make.Shape>,
+) {
   const { ca, cert, key } = await issue(`${name}.${s.namespace}.svc`, Date.now(), 3_600_000);
-  const values = { TLS: { cert, key }, ARGUMENT: mock.argument ?? {} };
-  const env = Object.entries(values).map(([variable, value]) => ({ name: variable, value: JSON.stringify(value) }));
-  const pod = make.pod({ name, policy: "Always", containers: [make.node("webhook", server(mock), { env })] });
+  const pod = make.pod({ name, policy: "Always", ...(await shapeFor({ cert, key })) });
   pod.metadata.labels = { webhook: name };
   await s.create(pod);
   const spec = { selector: pod.metadata.labels, ports: [{ port: 443, targetPort: 8443 }] };
   await s.create({ apiVersion: "v1", kind: "Service", metadata: { name }, spec });
-  return { caBundle: btoa(ca), service: { name, namespace: s.namespace } };
+  return { caBundle: btoa(ca), service: { name, namespace: s.namespace, path: "/inject" } };
 }
 
-/** Another project's mutating webhook, for the scenario's namespace. Returns its removal. */
-export async function installWebhook(s: Scenario, mock: MockWebhook): Promise<() => Promise<void>> {
-  const { resource = "pods", reinvocationPolicy } = mock;
+/** Has a webhook called for the scenario's namespace, and waits until a canary gets its annotation. Returns its removal. */
+export async function registerWebhook(
+  s: Scenario,
+  hook: Pick<MockWebhook, "name" | "resource" | "reinvocationPolicy">,
+  clientConfig: object,
+  annotation: string,
+): Promise<() => Promise<void>> {
+  const { resource = "pods", reinvocationPolicy } = hook;
   const operations = resource === "pods" ? ["CREATE"] : ["CREATE", "UPDATE"];
   const webhook = {
     name: "mock.tandem.test",
     admissionReviewVersions: ["v1"],
     sideEffects: "None",
     reinvocationPolicy,
-    clientConfig: await serve(s, mock),
+    clientConfig,
     namespaceSelector: { matchLabels: { "kubernetes.io/metadata.name": s.namespace } },
     objectSelector: { matchExpressions: [{ key: "webhook", operator: "DoesNotExist" }] },
     rules: [{ apiGroups: ["", "batch"], apiVersions: ["v1"], operations, resources: [resource] }],
   };
   const configurations = "/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations";
-  const name = `${mock.name}-${s.namespace}`;
+  const name = `${hook.name}-${s.namespace}`;
   await api().create(configurations, { metadata: { name }, webhooks: [webhook] });
   const canary = (resource === "pods" ? make.pod : make.job)({ name: "canary", containers: [make.shell("p", "true")] });
   canary.metadata.annotations = { canary: "" };
-  await until("the webhook", async () => mock.name in (await s.create(canary, "?dryRun=All")).metadata.annotations);
+  await until("the webhook", async () => annotation in (await s.create(canary, "?dryRun=All")).metadata.annotations);
   return () => remove(`${configurations}/${name}`);
+}
+
+/** Another project's mutating webhook, for the scenario's namespace. Returns its removal. */
+export async function installWebhook(s: Scenario, mock: MockWebhook): Promise<() => Promise<void>> {
+  const clientConfig = await serveWebhook(s, mock.name, (tls) => {
+    const values = { TLS: tls, ARGUMENT: mock.argument ?? {} };
+    const env = Object.entries(values).map(([name, value]) => ({ name, value: JSON.stringify(value) }));
+    return { containers: [make.node("webhook", server(mock), { env })] };
+  });
+  return registerWebhook(s, mock, clientConfig, mock.name);
 }
 
 /** A webhook that runs after tandem's and puts a sidecar first, on its first or its last turn. Returns its removal. */

@@ -4,10 +4,10 @@ import * as make from "../../hack/lib/workloads.ts";
 import { commandless, lockedDown, shell } from "../../hack/lib/workloads.ts";
 import { allContainers } from "../../src/api/objects.ts";
 import { afterTandem, installWebhook, type MockWebhook } from "./injector.ts";
-import { awaitsProxy, expectWorkDone, proxy, tcp, work } from "./parts.ts";
+import { arrivesNative, awaitsProxy, exec, expectWorkDone, proxy, tcp, work } from "./parts.ts";
 import { type Scenario, test } from "./scenario.ts";
 
-/** Models of real injectors. Each looks only in `spec.containers`, as the real one does. */
+/** Models of real injectors. Each looks for its sidecar only where the real one does. test/recipes runs Istio's own. */
 
 const dapr: MockWebhook = {
   name: "dapr-sidecar-injector",
@@ -46,6 +46,38 @@ const vault: MockWebhook = {
   },
 };
 
+/** It puts its proxy first. A regular one holds the others back with a hook, and a native one with a startup probe. */
+const linkerd = (form: object): MockWebhook => ({
+  name: "linkerd-proxy-injector-webhook-config",
+  reinvocationPolicy: "Never",
+  argument: {
+    init: commandless("linkerd-init", "true"),
+    sidecar: commandless("linkerd-proxy", proxy, {
+      livenessProbe: tcp({ initialDelaySeconds: 10, periodSeconds: 10 }),
+      readinessProbe: tcp(),
+      securityContext: lockedDown(2102),
+      ...form,
+    }),
+  },
+  mutate: ({ spec }, { init, sidecar }) => {
+    spec.initContainers = [init, ...(sidecar.restartPolicy ? [sidecar] : []), ...(spec.initContainers ?? [])];
+    if (!sidecar.restartPolicy) spec.containers.unshift(sidecar);
+  },
+});
+const regularLinkerd = linkerd({ lifecycle: { postStart: exec(awaitsProxy) } });
+const nativeLinkerd = linkerd({ ...arrivesNative, startupProbe: tcp({ failureThreshold: 120 }) });
+
+/** From 1.18, on request. That version also looks for its sidecar among the init containers. */
+const nativeDapr: MockWebhook = {
+  ...dapr,
+  argument: { ...dapr.argument, ...arrivesNative, volumeMounts: [] },
+  mutate: ({ spec }, sidecar) => {
+    if (spec.initContainers?.some(({ name }) => name === sidecar.name)) return;
+    for (const container of spec.containers) container.env ??= [{ name: "DAPR_HTTP_PORT", value: "8000" }];
+    spec.initContainers = [...(spec.initContainers ?? []), sidecar];
+  },
+};
+
 const last = (injector: MockWebhook): MockWebhook => ({ ...injector, name: afterTandem });
 const primary = shell("p", `${awaitsProxy}; ${work}`);
 
@@ -69,8 +101,8 @@ async function expectAsWithoutTandem(
 ): Promise<void> {
   for (const injector of injectors) onTestFinished(await installWebhook(s, injector));
   const twin = await s.create(make.pod({ ...shape, tandem: {} }), "?dryRun=All");
-  const names = twin.spec.containers.map(({ name }) => name);
-  expect(names).toHaveLength(shape.containers.length + injectors.length);
+  const names = allContainers(twin.spec).map(({ name }) => name);
+  expect(names.filter((name) => !name.endsWith("-init"))).toHaveLength(shape.containers.length + injectors.length);
 
   const manifest = { ...shape, tandem: { primary: "p", ...shape.tandem } };
   // A pod that is refused fails the test here, with the API server's reason.
@@ -89,6 +121,9 @@ describe.concurrent("each container gets from other injectors what it would have
   test.for([
     ["Dapr's, which is called again", [dapr], [primary, own]],
     ["Datadog's, which is called again", [datadog], [primary, own]],
+    ["Dapr's, with a native sidecar", [nativeDapr], [primary, own]],
+    ["Linkerd's, with a regular proxy", [regularLinkerd], [primary, own]],
+    ["Linkerd's, with a native proxy", [nativeLinkerd], [primary, own]],
   ] as const)("%s", ([, injectors, containers], { s, onTestFinished }) =>
     expectAsWithoutTandem({ s, onTestFinished }, [...injectors], { containers: [...containers] }),
   );
@@ -109,6 +144,7 @@ describe.concurrent("each container gets from other injectors what it would have
     ["Dapr's", dapr],
     ["Datadog's", datadog],
     ["Vault's", vault],
+    ["Linkerd's", regularLinkerd],
   ] as const)("%s after tandem, under watch", ([, injector], { s, onTestFinished }) =>
     expectAsWithoutTandem({ s, onTestFinished }, [last(injector)], {
       tandem: { strategy: "watch" },

@@ -1,16 +1,19 @@
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect } from "vitest";
-import { kubeconfig } from "../../hack/cluster/provider.ts";
+import { images as clusterImages, kubeconfig } from "../../hack/cluster/provider.ts";
 import { ensureHelm } from "../../hack/cluster/toolchain.ts";
 import { codesOf, statusOf } from "../../hack/lib/pods.ts";
-import { attempt, root, until } from "../../hack/lib/process.ts";
+import { attempt, root } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { answersTerm, awaits, shell } from "../../hack/lib/workloads.ts";
+import { recipeFor } from "../../src/sidecars/recognise.ts";
 import { scratchFolder } from "../support/folder.ts";
+import { underTest } from "../support/sidecar-recipes.ts";
 import { tandem } from "../support/tandem.ts";
-import { Scenario, test } from "./scenario.ts";
-import { serverImages as images, loadServerImages } from "./server-images.ts";
+import { Database } from "./database.ts";
+import { type Scenario, test } from "./scenario.ts";
+import { loadServerImages, serverImages } from "./server-images.ts";
 
 /** The recipes, with real servers and clients. The annotations are those that `tandem explain` takes from the table. */
 
@@ -19,19 +22,10 @@ async function advised(object: object): Promise<Record<string, string>> {
   return JSON.parse(stdout)[0].advice[0].annotations;
 }
 
-const database = new Scenario();
-let databaseAddress = "";
-const query = async (sql: string) =>
-  (await database.kubectl(["exec", "pod", "--", "psql", "-h/tmp", "-Atc", sql])).trim();
+const images = { ...serverImages, haproxy: clusterImages.haproxy };
+const database = new Database();
 
-beforeAll(async () => {
-  await Promise.all([loadServerImages(), ensureHelm(), database.open()]);
-  const readinessProbe = { tcpSocket: { port: 5432 }, periodSeconds: 1 };
-  await database.create(make.pod({ containers: [{ name: "postgres", image: images.postgres, readinessProbe }] }));
-  const { status } = await database.podWhere("PostgreSQL", (pod) => statusOf(pod, "postgres")?.ready, "pod");
-  databaseAddress = status.podIP;
-  await until("PostgreSQL to answer", () => query("select 1"));
-}, 900_000);
+beforeAll(() => Promise.all([loadServerImages("nginx", "redis", "pgbouncer"), ensureHelm(), database.open()]), 900_000);
 afterAll(() => database.close());
 
 const nginxConfig = `
@@ -49,7 +43,7 @@ const nginxConfig = `
 const pgbouncerConfig = (more = "") =>
   [
     "[databases]",
-    `postgres = host=${databaseAddress} user=postgres`,
+    `postgres = host=${database.address} user=postgres`,
     "[pgbouncer]",
     "listen_addr = 127.0.0.1",
     "unix_socket_dir =",
@@ -60,8 +54,26 @@ const pgbouncerConfig = (more = "") =>
 
 const psql = "psql postgres://postgres@127.0.0.1:6432/postgres -v ON_ERROR_STOP=1 -At";
 
+const haproxyConfig = `
+frontend hello
+  mode http
+  timeout client 5s
+  bind 127.0.0.1:8080
+  http-request return status 200 content-type text/plain string "hello from HAProxy"
+`;
+
 const servers = {
+  haproxy: {
+    recipe: underTest("HAProxy"),
+    start: "haproxy -db -f /config/file",
+    config: () => haproxyConfig,
+    ports: [{ containerPort: 8080 }],
+    client: shell("main", "wget -qO- http://127.0.0.1:8080/"),
+    answer: "hello from HAProxy",
+    stopped: "Proxy hello stopped",
+  },
   nginx: {
+    recipe: underTest("nginx"),
     start: "nginx -c /config/file -g 'daemon off;'",
     config: () => nginxConfig,
     client: shell("main", "wget -qO- http://127.0.0.1/"),
@@ -69,6 +81,7 @@ const servers = {
     stopped: "(SIGQUIT) received",
   },
   redis: {
+    recipe: underTest("Redis"),
     start: "redis-server /config/file",
     config: () => "bind 127.0.0.1\ndir /shared",
     client: shell("main", "redis-cli set greeting hello && redis-cli get greeting", { image: images.redis }),
@@ -76,6 +89,7 @@ const servers = {
     stopped: "DB saved on disk",
   },
   pgbouncer: {
+    recipe: underTest("PgBouncer"),
     start: "pgbouncer /config/file",
     config: () => pgbouncerConfig("logfile = /shared/log"),
     client: shell("main", `${psql} -c 'select version()'`, { image: images.postgres }),
@@ -86,7 +100,7 @@ const servers = {
 
 /** The server starts late and listens on loopback only, and its client tries once. So only `ready` makes the Job work. */
 async function serverJob(s: Scenario, name: string, words: string, clients: object[]) {
-  const { start, config } = servers[name];
+  const { recipe, start, config, ports } = servers[name];
   await s.create({ kind: "ConfigMap", metadata: { name: "config" }, data: { file: config() } });
   const volumes = [
     { name: "shared", emptyDir: {} },
@@ -95,9 +109,11 @@ async function serverJob(s: Scenario, name: string, words: string, clients: obje
   const server = {
     name: "server",
     image: images[name],
+    ports,
     [words]: ["sh", "-c", `sleep 2; exec ${start}`],
     volumeMounts: volumes.map((volume) => ({ name: volume.name, mountPath: `/${volume.name}` })),
   };
+  expect(recipeFor(server)).toBe(recipe);
   return make.job({ containers: [...clients, server], pod: { volumes } });
 }
 
@@ -150,7 +166,7 @@ describe.concurrent("recipes", () => {
       ${psql} -c begin -c 'create table committed as select 42 as n' \\
         -c '\\! touch /shared/open; until grep -q "got SIG" /shared/log; do sleep 0.1; done' -c commit`;
     const { condition } = await runWithOpenWork(s, "pgbouncer", shell("other", script, { image: images.postgres }));
-    expect([condition, await query("select n from committed")]).toEqual(["Complete", "42"]);
+    expect([condition, await database.query("select n from committed")]).toEqual(["Complete", "42"]);
   });
 
   test("Helm waits for a migration hook whose init container needs the sidecar, and sees it fail", async ({
@@ -174,7 +190,7 @@ describe.concurrent("recipes", () => {
       attempt([await ensureHelm(), "upgrade", "--install", "app", chart, ...flags], { env: { HOME: chart } });
 
     expect(await upgrade()).toMatchObject({ code: 0 });
-    expect(await query("select n from versions")).toBe("1");
+    expect(await database.query("select n from versions")).toBe("1");
     // The same version cannot be inserted twice.
     expect(await upgrade()).toMatchObject({ code: 1, stderr: expect.stringContaining("pre-upgrade hooks failed") });
     expect(await s.ended("migrate")).toMatchObject({ condition: "Failed", codes: { migrate: 1 } });

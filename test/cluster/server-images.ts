@@ -1,8 +1,9 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
-import { homedir, tmpdir } from "node:os";
+import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
 import { load } from "../../hack/cluster/cluster.ts";
+import { cachedFolder } from "../../hack/lib/cache.ts";
 import { addBusybox, type ImageConfig, put, writeImage } from "../../hack/lib/images.ts";
 import { attempt, run, step } from "../../hack/lib/process.ts";
 
@@ -13,7 +14,10 @@ export const serverImages = {
   redis: "redis:debian",
   pgbouncer: "pgbouncer:debian",
   postgres: "postgres:debian",
+  rsyslog: "rsyslog:debian",
 };
+
+type Name = keyof typeof serverImages;
 
 interface Server {
   packages: () => Promise<string[]>;
@@ -27,7 +31,7 @@ interface Server {
 
 const Entrypoint = ["/docker-entrypoint.sh"];
 
-const servers: Record<keyof typeof serverImages, Server> = {
+const servers: Record<Name, Server> = {
   nginx: {
     packages: async () => ["nginx"],
     take: ["usr/sbin/nginx"],
@@ -65,6 +69,13 @@ const servers: Record<keyof typeof serverImages, Server> = {
       "fi",
     ].join("\n"),
     files: { "/usr/share/zoneinfo/.keep": "" },
+  },
+  rsyslog: {
+    // A thread that exits loads libgcc, which ldd does not list.
+    packages: async () => ["rsyslog", "libgcc-s1"],
+    take: ["usr/sbin/rsyslogd", "usr/lib/*/rsyslog/{imfile,lm*}.so", "{,usr/}lib/*/libgcc_s.so.1"],
+    config: { Entrypoint, Cmd: ["rsyslogd", "-n"] },
+    files: { "/run/.keep": "" },
   },
 };
 
@@ -105,28 +116,23 @@ async function fill(folder: string, { packages, take, prelude = "", files }: Ser
   for (const [path, text] of Object.entries(all)) fs.writeFileSync(put(folder, path), text, { mode: 0o755 });
 }
 
-/** The archives are cached until this file changes. */
-export async function buildServerImages(): Promise<string[]> {
+/** Each archive is cached until this file changes. */
+export async function loadServerImages(...names: Name[]): Promise<void> {
   const digest = createHash("sha256")
     .update(fs.readFileSync(import.meta.filename))
     .digest("hex")
     .slice(0, 8);
-  const cache = join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "tandem", `server-images-${digest}`);
-  const archiveOf = (name: string) => join(cache, `${name}.tar`);
-  const missing = Object.entries(servers).filter(([name]) => !fs.existsSync(archiveOf(name)));
-  fs.mkdirSync(cache, { recursive: true });
-  // The lists may be absent, or name versions that the mirror no longer has.
-  if (missing.length > 0) await attempt(["apt-get", "update"]);
-  for (const [name, server] of missing) {
-    const partial = `${archiveOf(name)}.${process.pid}`;
-    await step(`Making the image ${serverImages[name]}`, () =>
-      writeImage(partial, serverImages[name], server.config, (folder) => fill(folder, server)),
-    );
-    fs.renameSync(partial, archiveOf(name));
+  let updated: Promise<unknown> | undefined;
+  for (const name of names) {
+    const cached = await cachedFolder(`image-${name}-${digest}`, async (folder) => {
+      // The lists may be absent, or name versions that the mirror no longer has.
+      updated ??= attempt(["apt-get", "update"]);
+      await updated;
+      const server = servers[name];
+      await step(`Making the image ${serverImages[name]}`, () =>
+        writeImage(join(folder, "image.tar"), serverImages[name], server.config, (files) => fill(files, server)),
+      );
+    });
+    await load(join(cached, "image.tar"));
   }
-  return Object.keys(servers).map(archiveOf);
-}
-
-export async function loadServerImages(): Promise<void> {
-  await Promise.all((await buildServerImages()).map(load));
 }
