@@ -51,7 +51,7 @@ export const recipes: Recipe[] = [
     role: "proxy",
     native: "From operator 1.6",
     tested: "run",
-    note: "A probe cannot reach its loopback port, and `ready` takes none of `--max-connections`. With `--unix-socket=DIR`, give `ready` the path `DIR/INSTANCE/.s.PGSQL.5432`. Version 2 answers TERM with 143, and now and then with 2.",
+    note: "A probe cannot reach its loopback port, and `ready` takes none of `--max-connections`. With `--unix-socket=DIR`, give `ready` the path `DIR/INSTANCE/.s.PGSQL.5432`. Version 2 answers TERM with 143, or with 0 under `--exit-zero-on-sigterm`, and now and then with 2.",
     sources: {
       flags:
         "https://github.com/GoogleCloudPlatform/cloud-sql-proxy/blob/05b0d6067c178fdcd70267ccc2cd78614a292d5b/docs/cmd/cloud-sql-proxy.md",
@@ -83,7 +83,7 @@ export const recipes: Recipe[] = [
     zeroOnSignal: /(^|\/)proxyv2$/,
     injected: { name: "istio-proxy", by: { "sidecar.istio.io/inject": /^true$/, "istio.io/rev": /./ } },
     role: "mesh",
-    native: "By default from 1.27, on Kubernetes 1.33 or later",
+    native: "By default from 1.27 (1.31 needs Kubernetes 1.33)",
     tested: "injector",
     note: "It brings a probe, and drains for 5 s after TERM (`terminationDrainDuration`).",
     sources: {
@@ -279,13 +279,12 @@ export const recipes: Recipe[] = [
   {
     title: "rsyslog",
     image: /(^|\/)rsyslog$/,
-    options: { delay: "5s" },
+    options: { delay: "15s" },
     role: "shipper",
     tested: "run",
-    note: "Load `imfile` with `module()`. With `$ModLoad` it looks only every 10 s.",
+    note: 'It stops reading at TERM. Give its queue time to empty, with `main_queue(queue.timeoutShutdown="10000")`. Load `imfile` with `module()`, since under `$ModLoad` it only polls.',
     sources: {
       mode: "https://www.rsyslog.com/doc/reference/parameters/imfile-mode.html",
-      polling: "https://www.rsyslog.com/doc/reference/parameters/imfile-pollinginterval.html",
     },
   },
   {
@@ -297,7 +296,7 @@ export const recipes: Recipe[] = [
     port: { declared: true, default: 4317 },
     native: "By default in operator 0.138, and behind a feature gate from 0.111",
     tested: "run",
-    note: "The port is that of the receiver which the Job uses. TERM sends the last batch.",
+    note: "The port is that of the receiver which the Job uses. TERM sends the last batch, once start-up is over.",
     sources: {
       container:
         "https://github.com/open-telemetry/opentelemetry-operator/blob/0038aa31ae70ba20d295d029798876a3ac65c48d/internal/manifests/collector/container.go",
@@ -334,7 +333,7 @@ export const recipes: Recipe[] = [
     injected: { name: "airflow-xcom-sidecar" },
     role: "helper",
     tested: "run",
-    note: "Airflow reads the task's result from it after `base` has ended, and then ends it.",
+    note: "Airflow reads the task's result from it after `base` has ended, and then ends it. With `tandem.job/primary` alone, it would be stopped first.",
     sources: {
       container:
         "https://github.com/apache/airflow/blob/053751471269f6c8a1b2302864a145c9f4400d19/airflow/providers/cncf/kubernetes/utils/xcom_sidecar.py",

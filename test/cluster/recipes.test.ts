@@ -66,6 +66,8 @@ const servers = {
   haproxy: {
     recipe: underTest("HAProxy"),
     start: "haproxy -db -f /config/file",
+    // This image's entrypoint runs nothing but HAProxy.
+    args: ["haproxy", "-f", "/config/file"],
     config: () => haproxyConfig,
     ports: [{ containerPort: 8080 }],
     client: shell("main", "wget -qO- http://127.0.0.1:8080/"),
@@ -110,7 +112,7 @@ async function serverJob(s: Scenario, name: string, words: string, clients: obje
     name: "server",
     image: images[name],
     ports,
-    [words]: ["sh", "-c", `sleep 2; exec ${start}`],
+    [words]: servers[name][words] ?? ["sh", "-c", `sleep 2; exec ${start}`],
     volumeMounts: volumes.map((volume) => ({ name: volume.name, mountPath: `/${volume.name}` })),
   };
   expect(recipeFor(server)).toBe(recipe);

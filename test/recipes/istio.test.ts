@@ -41,7 +41,7 @@ async function chartConfig(): Promise<Record<string, string>> {
 }
 
 beforeAll(async () => {
-  await loadBareImage(injectorImage, await goProgram("istio", "about 8 minutes"), "/injector", "1337");
+  await loadBareImage(injectorImage, await goProgram("istio", "about 5 minutes"), "/injector", "1337");
   await loadImage("tandem.test/proxyv2:script", { Entrypoint: ["/bin/pilot-agent"] }, async (folder) => {
     await addBusybox(folder);
     fs.writeFileSync(put(folder, "/bin/pilot-agent"), pilotAgent, { mode: 0o755 });
@@ -68,7 +68,7 @@ afterAll(() => backend.close());
 const holds = { "proxy.istio.io/config": "holdApplicationUntilProxyStarts: true" };
 const shapes = [
   { shape: "a regular proxy", native: false, reinvocationPolicy: "Never" },
-  { shape: "a regular proxy that holds the application", native: false, reinvocationPolicy: "Never", asks: holds },
+  { shape: "a proxy that holds the application", native: false, reinvocationPolicy: "Never", asks: holds },
   { shape: "a regular proxy, and is called again", native: false, reinvocationPolicy: "IfNeeded" },
   { shape: "a native proxy", native: true, reinvocationPolicy: "Never" },
   { shape: "a native proxy, and is called again", native: true, reinvocationPolicy: "IfNeeded" },

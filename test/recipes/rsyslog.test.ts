@@ -4,7 +4,7 @@ import { test } from "../cluster/scenario.ts";
 import { loadServerImages, serverImages } from "../cluster/server-images.ts";
 import { underTest } from "../support/sidecar-recipes.ts";
 import { Backend } from "./backend.ts";
-import { expectEnd, following, jobWith, runsWith } from "./runs.ts";
+import { expectEnd, following, jobWith, runs } from "./runs.ts";
 
 const recipe = underTest("rsyslog");
 const lines = 200_000;
@@ -14,14 +14,16 @@ beforeAll(() => Promise.all([loadServerImages("rsyslog"), backend.open()]));
 afterAll(() => backend.close());
 
 const config = (sender: string) => `
+  main_queue(queue.timeoutShutdown="10000")
   module(load="imfile")
   input(type="imfile" file="/shared/log" tag="job")
   template(name="line" type="string" string="${sender} %msg%\\n")
   action(type="omfwd" target="${backend.address}" port="514" protocol="tcp" template="line")`;
 
-describe.concurrent(recipe.title, () => {
-  test.for(runsWith([{ words: "command" }, { words: "args" }]))(
-    "given by its $words, ships all that was written just before exit $code, under $strategy",
+// The two forms take turns, since each shipper needs its share of the node to catch up within the delay.
+describe.for(["command", "args"])("rsyslog, given by its %s", (words) => {
+  test.concurrent.for(runs)(
+    "ships all that was written just before exit $code, under $strategy",
     async (run, { s, expect }) => {
       await s.create({ kind: "ConfigMap", metadata: { name: "config" }, data: { file: config(s.namespace) } });
       const volumes = [
@@ -31,7 +33,7 @@ describe.concurrent(recipe.title, () => {
       const shipper = {
         name: "shipper",
         image: serverImages.rsyslog,
-        [run.words]: ["rsyslogd", "-n", "-f", "/config/file"],
+        [words]: ["rsyslogd", "-n", "-f", "/config/file"],
         volumeMounts: volumes.map(({ name }) => ({ name, mountPath: `/${name}` })),
       };
       // The file appears whole, so the shipper has read none of it when the primary exits.
