@@ -86,15 +86,16 @@ func (p *pod) deadline() time.Duration {
 func (p *pod) checkPresent(primary *run, c *container, mayTimeOut bool) {
 	const promise = "no attempt loses a sidecar"
 	s := c.run
+	waitMayEnd := mayTimeOut || slices.ContainsFunc(p.init, func(c *container) bool { return c.run != nil && c.run.hookFailed })
 	switch {
 	case p.kubelet.terminating != "" || p.kubelet.sandboxDied || p.restartsUnawaited(c):
 	case s != nil && s.exited && s.stoppedByTandem() && !s.harmed && s.stop == "":
 		p.fail(promise, "%s starts while %s is away, which tandem stopped", primary.Name, c.Name)
 	case s != nil && s.app != nil && s.app.asked && !s.exited && !s.disturbed() && c.sidecar.StartupProbe == nil:
 		p.fail(promise, "%s starts while tandem stops %s", primary.Name, c.Name)
-	case s != nil && s.exited && s.code == 0 && s.stoppedByTandem() && c.sidecar.Strategy == "sentinel" && (!mayTimeOut || !p.wouldStayAway(s)):
+	case s != nil && s.exited && s.code == 0 && s.stoppedByTandem() && c.sidecar.Strategy == "sentinel" && (!waitMayEnd || !p.wouldStayAway(s)):
 		p.fail(promise, "%s starts, and tandem has ended %s with a 0 that the kubelet does not restart", primary.Name, c.Name)
-	case mayTimeOut || slices.ContainsFunc(p.init, func(c *container) bool { return c.run != nil && c.run.hookFailed }):
+	case waitMayEnd:
 	case s == nil || (s.app == nil && !s.exited):
 		if c.runs <= 1 {
 			p.fail(promise, "%s starts before %s, and before start-timeout", primary.Name, c.Name)
