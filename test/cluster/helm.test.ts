@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { afterAll, beforeAll, expect } from "vitest";
-import { api } from "../../hack/cluster/api.ts";
+import { api, configureOperator } from "../../hack/cluster/api.ts";
 import { installFile, kubectl, operatorReady, tryKubectl } from "../../hack/cluster/cluster.ts";
-import { kubeconfig } from "../../hack/cluster/provider.ts";
+import { images, kubeconfig } from "../../hack/cluster/provider.ts";
 import { ensureHelm, type HelmMajor } from "../../hack/cluster/toolchain.ts";
 import { root, until } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";
@@ -12,6 +12,7 @@ import { helmIn } from "../support/helm.ts";
 import { tandem } from "../support/tandem.ts";
 import { expectOnePodWebhook, installRelease } from "./released-install.ts";
 import { type Scenario, test } from "./scenario.ts";
+import { follow } from "./task-pages.ts";
 
 const folder = scratchFolder(afterAll);
 const elsewhere = "tandem-elsewhere";
@@ -62,6 +63,12 @@ async function startJob(s: Scenario, name: string, primary = make.commandless): 
 const completed = { condition: "Complete", codes: { p: 0, s: 0 } };
 const quick = ["--set=replicas=1", "--set=drain=0s"];
 
+async function upgradeByTheManual(s: Scenario): Promise<void> {
+  // A new release names other images, and so replaces the replicas.
+  await configureOperator([], `library/${images.agent}`);
+  expect(await follow(s, "upgrade")).toMatch(/^ok +run /m);
+}
+
 const sides = { client: ["--server-side=false"], server: ["--server-side"] };
 
 test.for([
@@ -75,7 +82,8 @@ test.for([
   expect(owners).toContain("f:caBundle");
   // The released install works with this operator, and the check says what it lacks.
   expect(await works(s)).toMatch(/^warn +webhook.*Vault's.*^warn +permissions.*tandem.job\/mode/ms);
-  await kubectl(["apply", ...sides[after], "-f", installFile]);
+  if (after === "client") await upgradeByTheManual(s);
+  else await kubectl(["apply", ...sides[after], "-f", installFile]);
   await expectOnePodWebhook();
   expect(await works(s)).not.toMatch(/^warn/m);
   await kubectl(["diff", ...sides[after], "-f", installFile]);

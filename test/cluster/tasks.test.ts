@@ -1,22 +1,10 @@
-import { join } from "node:path";
 import { describe, expect } from "vitest";
-import { root } from "../../hack/lib/process.ts";
-import { read } from "../docs/pages.ts";
-import { type Scenario, test } from "./scenario.ts";
+import { installPackages, which } from "../../hack/lib/process.ts";
+import * as make from "../../hack/lib/workloads.ts";
+import { test } from "./scenario.ts";
+import { follow } from "./task-pages.ts";
 
-/** Runs one block of commands from a page of docs/tasks, and returns the output of the last. */
-async function follow(s: Scenario, task: string, block = 0): Promise<string> {
-  const [, script = ""] = [...read(`docs/tasks/${task}.md`).matchAll(/```sh\n(.*?)```/gs)][block] ?? [];
-  const inScenario = (word: string) => (word.startsWith("manifests/") ? join(root, word) : word);
-  let output = "";
-  for (const line of script.trim().split(/\s*\n\s*/)) {
-    const [program, ...words] = line.replaceAll("billing", s.namespace).split(" ");
-    expect(program).toBe("kubectl");
-    output = await s.kubectl(words.map(inScenario));
-  }
-  return output;
-}
-
+// The upgrade needs the cluster alone, and is in helm.test.ts.
 describe.concurrent("the manual's tasks", () => {
   test("end a CronJob's proxy", async ({ s }) => {
     await follow(s, "end-a-cronjobs-proxy");
@@ -60,5 +48,27 @@ describe.concurrent("the manual's tasks", () => {
     expect(await step(2)).toContain("haproxy");
     await step(3);
     expect((await s.ended("without-tandem")).condition).toBe("Complete");
+  });
+
+  test("uninstall: find what depends on tandem, and wait for its pods", async ({ s }) => {
+    await installPackages(which("jq") ? [] : ["jq"]);
+    const containers = [make.shell("p", `echo up; ${make.awaits("go")}`), make.shell("s", make.answersTerm(0))];
+    await s.create(make.cronJob({ tandem: { "signal/s": "TERM", sidecars: "s" }, containers }));
+    await s.create(make.job({ containers }, { sidecars: "s" }));
+    await s.create(make.job({ name: "plain", containers: [make.shell("p", "true")] }));
+    await s.kubectl(["label", "namespace", s.namespace, "tandem.job/mode=enforce"]);
+    const listed = async (block: number) =>
+      (await follow(s, "uninstall", block)).split("\n").filter((line) => line.startsWith(s.namespace));
+
+    const pod = await s.logged("p", "up");
+    expect(await listed(0)).toEqual([
+      expect.stringContaining("Active"),
+      `${s.namespace} CronJob/cron`,
+      `${s.namespace} Job/job`,
+    ]);
+    expect(await listed(1)).toEqual([expect.stringContaining(pod.metadata.name)]);
+    await s.mark(pod, "p", "go");
+    await s.ended();
+    expect(await listed(1)).toEqual([]);
   });
 });
