@@ -5,6 +5,7 @@ import { images, kubeconfig } from "../../hack/cluster/provider.ts";
 import { codesOf } from "../../hack/lib/pods.ts";
 import { run as execute } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";
+import { hasEnded } from "../../src/observe/run.ts";
 import { awaitsProxy, proxy } from "../cluster/parts.ts";
 import { test } from "../cluster/scenario.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -62,7 +63,8 @@ describe.concurrent("Airflow's KubernetesPodOperator", () => {
         on_finish_action: "keep_pod",
       });
       expect(outcome).toEqual(code ? { error: expect.stringContaining("returned a failure") } : { xcom: { rows: 42 } });
-      const pod = await s.get("pods", "pod");
+      // Airflow returns once the containers have ended, which is before the kubelet gives the pod its last phase.
+      const pod = await s.podWhere("the pod to end", hasEnded, "pod");
       expect([pod.status.phase, codesOf(pod)]).toMatchObject([
         code ? "Failed" : "Succeeded",
         { base: code, [xcom]: 0 },
