@@ -1,5 +1,5 @@
 import type { Outcome } from "../jobgen/outcome.ts";
-import { crashes, type Recipe, succeeds } from "../jobgen/recipe.ts";
+import { crashes, interrupted, type Recipe, succeeds } from "../jobgen/recipe.ts";
 import { attemptsDue, type Harm, harmsOf } from "./harms.ts";
 import { type Limit, limits, namesCure } from "./limits.ts";
 import { sharedFates } from "./shared-fates.ts";
@@ -52,9 +52,15 @@ function wentAsPlanned(recipe: Recipe, without: Outcome): boolean {
   if (!without.settled || without.refusal || without.unready) return false;
   if (without.attempts.length === 0) return init === "stuck";
   const whole = without.attempts.slice(0, attemptsDue(recipe, without).whole);
-  if (whole.some(({ missed }) => missed.length > 0)) return false;
+  if (whole.some(({ missed }) => missed.length > 0) || lostItsHook(recipe, without)) return false;
   if (!succeeds(ending)) return without.work === 0 && without.attempts.length >= (ending === "fails" ? failures : 1);
   const attempts = ending === "evicted" ? 2 : failures + 1;
   const mayFail = policy === "Never" && sidecars.some(({ behaviour }) => crashes(behaviour));
   return without.work === 1 && without.attempts.length === attempts && (mayFail || without.condition !== "Failed");
+}
+
+/** On an overloaded node, a short grace period can be over before the runtime has started a preStop hook. */
+function lostItsHook({ ending, primary, graceSeconds }: Recipe, { attempts }: Outcome): boolean {
+  const isDue = interrupted(ending) && primary.preStop === "exec" && graceSeconds > 0;
+  return isDue && !attempts[0]?.signals.includes("preStop");
 }

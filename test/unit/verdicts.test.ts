@@ -46,6 +46,7 @@ describe("the comparison's verdict", () => {
   const failsInTwoPods = { ending: "fails", failures: 1, backoffLimit: 1 };
   const probed = { sidecar: { probes: { readiness: "tcp" } } };
   const tooEarly = { attempts: [attempt({ preceded: ["s"] })] };
+  const hooked = { ending: "deleted", primary: { preStop: "exec" } };
   const misses = { ending: "misses its start deadline" };
   const races = { ending: "races its start deadline" };
   const late = { ...unstarted, condition: "Failed", reasons: ["StartDeadlineExceeded"] };
@@ -92,6 +93,8 @@ describe("the comparison's verdict", () => {
     ["work lost, false failure, other signals", races, worked, { ...late, ...attempts(["TERM"]) }],
     ["inconclusive", {}, { ...worked, settled: false }, {}],
     ["inconclusive", {}, failed, {}],
+    ["inconclusive", hooked, stopped, attempts(["TERM", "preStop"])],
+    ["other signals", hooked, { ...stopped, ...attempts(["TERM", "preStop"]) }, attempts(["TERM"])],
     ["inconclusive", {}, { ...worked, unready: true }, {}],
     ["inconclusive", retry, { ...retried, ...missedOnRetry }, {}],
   ] as const)("%s (%#)", ([expected, traits, without, change]) => {
