@@ -1,5 +1,5 @@
 import type { Outcome } from "../jobgen/outcome.ts";
-import { crashes, interrupted, type Recipe, succeeds } from "../jobgen/recipe.ts";
+import { cancelledEarly, crashes, interrupted, type Recipe, succeeds } from "../jobgen/recipe.ts";
 import { attemptsDue, type Harm, harmsOf } from "./harms.ts";
 import { type Limit, limits, namesCure } from "./limits.ts";
 import { sharedFates } from "./shared-fates.ts";
@@ -52,15 +52,23 @@ function wentAsPlanned(recipe: Recipe, without: Outcome): boolean {
   if (!without.settled || without.refusal || without.unready) return false;
   if (without.attempts.length === 0) return init === "stuck";
   const whole = without.attempts.slice(0, attemptsDue(recipe, without).whole);
-  if (whole.some(({ missed }) => missed.length > 0) || lostItsHook(recipe, without)) return false;
+  if (whole.some(({ missed }) => missed.length > 0) || lacksItsStop(recipe, without)) return false;
   if (!succeeds(ending)) return without.work === 0 && without.attempts.length >= (ending === "fails" ? failures : 1);
   const attempts = ending === "evicted" ? 2 : failures + 1;
   const mayFail = policy === "Never" && sidecars.some(({ behaviour }) => crashes(behaviour));
   return without.work === 1 && without.attempts.length === attempts && (mayFail || without.condition !== "Failed");
 }
 
-/** On an overloaded node, a short grace period can be over before the runtime has started a preStop hook. */
-function lostItsHook({ ending, primary, graceSeconds }: Recipe, { attempts }: Outcome): boolean {
-  const isDue = interrupted(ending) && primary.preStop === "exec" && graceSeconds > 0;
-  return isDue && !attempts[0]?.signals.includes("preStop");
+/**
+ * Whether the first attempt's journal lacks a part of its stop. On an overloaded node, a short grace period can be over
+ * before the runtime has started a preStop hook, and an evicted pod's successor can start before it is signalled.
+ */
+function lacksItsStop({ ending, primary, graceSeconds, sharesProcesses }: Recipe, { attempts }: Outcome): boolean {
+  if (!interrupted(ending) || cancelledEarly(ending)) return false;
+  const due = {
+    TERM: primary.onTerm !== "has no handler",
+    preStop: graceSeconds > 0 && primary.preStop === "exec",
+    USR1: graceSeconds > 0 && primary.preStop === "signals PID 1" && !sharesProcesses,
+  };
+  return Object.entries(due).some(([signal, isDue]) => isDue && !attempts[0]?.signals.includes(signal));
 }

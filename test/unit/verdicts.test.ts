@@ -93,6 +93,8 @@ describe("the comparison's verdict", () => {
     ["work lost, false failure, other signals", races, worked, { ...late, ...attempts(["TERM"]) }],
     ["inconclusive", {}, { ...worked, settled: false }, {}],
     ["inconclusive", {}, failed, {}],
+    ["inconclusive", { ending: "deleted", primary: { preStop: "signals PID 1" } }, stopped, attempts(["TERM", "USR1"])],
+    ["inconclusive", { ending: "evicted" }, { ...worked, ...attempts([], ["TERM"]) }, attempts(["TERM"], [])],
     ["inconclusive", hooked, stopped, attempts(["TERM", "preStop"])],
     ["other signals", hooked, { ...stopped, ...attempts(["TERM", "preStop"]) }, attempts(["TERM"])],
     ["inconclusive", {}, { ...worked, unready: true }, {}],
@@ -164,7 +166,7 @@ describe("the comparison's verdict", () => {
 
   test("a primary that a probe stops keeps its 0 beside a sentinel that runs on", () => {
     const hangs = { ...retry, ending: "hangs once" };
-    const without = { ...retried, firstCode: 0 };
+    const without = { ...retried, ...attempts(["TERM"], []), firstCode: 0 };
     const change = { wrapped: true, firstCode: 143 };
     expect(judge(hangs, without, { ...change, ...seen({ wrapped: true }) })).toBe("another code");
     expect(judge(hangs, without, { ...change, ...seen({ native: true }) })).toBe(limits[1]?.name);
