@@ -1,4 +1,5 @@
 import { operatorName, type Reason } from "../../src/names.ts";
+import { startErrorCode } from "../../src/observe/exit-codes.ts";
 import type { JobRecord, Outcome, PodRecord } from "../jobgen/outcome.ts";
 import { primaryName, type Recipe, succeeds } from "../jobgen/recipe.ts";
 import type { KubeEvent } from "../lib/kube-types.ts";
@@ -32,9 +33,7 @@ function outcomeCounts(recipe: Recipe, outcome: Outcome, record: JobRecord): Cou
   return [failedToStart(record) ? "failures by the runtime" : "false outcomes"];
 }
 
-/** A container that the runtime could not start has this code, and no generated script exits with it. */
-const startErrorCode = 128;
-
+/** No generated script exits with that code. */
 function failedToStart({ pods }: JobRecord): boolean {
   return [...pods.values()].some(({ exits }) =>
     [...exits.values()].some((runs) => [...runs.values()].includes(startErrorCode)),

@@ -1,5 +1,6 @@
 import { jobHasEnded, timeOf } from "../api/objects.ts";
 import { agentImageStarts, ephemeralStatus, isStandIn } from "../observe/agent-image.ts";
+import { startErrorCode } from "../observe/exit-codes.ts";
 import { blocksPrimary, mayIdle, neverStarted, primaryHasStarted, turnBeganAt } from "../observe/initializing.ts";
 import { type Method, stepsTaken, wasRescued } from "../observe/rescue-journal.ts";
 import {
@@ -39,7 +40,6 @@ export type RescueStep = { sidecar: Sidecar } & (
 // For the kubelet to act and report, on a busy node.
 const slackMs = 30_000;
 const longestBackOffMs = 300_000;
-const startErrorCode = 128;
 
 /** `sparing` prefers the method that costs the fewest restarts. */
 export function rescueSteps(run: Run, now: number, sparing = false): RescueStep[] {

@@ -1,6 +1,9 @@
 import type { Terminated } from "../api/objects.ts";
 import { printable } from "../text.ts";
 
+/** The code of a container that the runtime could not start. */
+export const startErrorCode = 128;
+
 /** containerd reports 255 with this reason for a container that exited while containerd was down. */
 export function codeWasLost({ reason }: Pick<Terminated, "reason">): boolean {
   return reason === "Unknown";
