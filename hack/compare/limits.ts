@@ -142,6 +142,22 @@ export const limits: Limit[] = [
     isVisible: always,
   },
   {
+    name: "a sidecar that tandem made native hangs, and as PID 1 cannot be killed for its startup probe",
+    priceOf: "moving",
+    explains: ["never ends", "work lost"],
+    applies: (recipe, annotated) =>
+      annotated.attempts.length > 0 &&
+      !annotated.sharesProcesses &&
+      someSidecar(
+        recipe,
+        annotated,
+        ({ behaviour, onTerm }, { native, runs }) =>
+          behaviour === "hangs once" && native && runs === 1 && ["has no handler", "carries on"].includes(onTerm),
+      ),
+    // The operator learns of a wrapped primary's unmet wait only when that exits. Until then, the sidecar's log has the cure.
+    isVisible: (_, annotated) => !annotated.wrapped || annotated.reasons.includes("SidecarNotReady"),
+  },
+  {
     name: "a sidecar that tandem made native never stays up, and holds the primary back",
     priceOf: "moving",
     // Under OnFailure the operator fails such a pod in the end.

@@ -1,6 +1,6 @@
 import { timeOf } from "../api/objects.ts";
-import { layoutFor } from "../inject/layout.ts";
 import { domain } from "../names.ts";
+import { waiterNames } from "../observe/initializing.ts";
 import type { Run } from "../observe/run.ts";
 import { parseAgentMessage, type UnmetWait } from "../observe/termination-message.ts";
 import { formatDuration } from "../text.ts";
@@ -26,10 +26,9 @@ export function unmetWaits(run: Run): PodEvent[] {
   return events.filter((event, index) => events.findIndex(({ key }) => key === event.key) === index);
 }
 
-function fromInitWaits({ pod, plan }: Run): { wait: UnmetWait | undefined; at: number | undefined }[] {
-  if (!plan.initWaits) return [];
-  const waiters = Object.values(layoutFor(plan.injection?.suffix ?? "").waiters);
-  return (pod.status?.initContainerStatuses ?? [])
+function fromInitWaits(run: Run): { wait: UnmetWait | undefined; at: number | undefined }[] {
+  const waiters = waiterNames(run);
+  return (run.pod.status?.initContainerStatuses ?? [])
     .filter(({ name }) => waiters.includes(name))
     .map(({ state }) => ({
       wait: parseAgentMessage(state?.terminated?.message).unmetWait,
@@ -37,7 +36,11 @@ function fromInitWaits({ pod, plan }: Run): { wait: UnmetWait | undefined; at: n
     }));
 }
 
-function cure({ sidecars }: Run, { attempt, sidecars: unready }: UnmetWait): string {
+function cure({ sidecars, pod }: Run, { attempt, sidecars: unready }: UnmetWait): string {
+  const probed = sidecars.find(({ name, plan }) => unready.includes(name) && plan.startupProbe);
+  if (probed && !pod.spec.shareProcessNamespace) {
+    return ` If ${probed.name} hangs and ignores TERM, its startup probe cannot restart it, because tandem made it native. Give it a liveness probe, or set ${domain}/strategy: watch.`;
+  }
   // For one that crashes, SidecarFailed has the cure.
   const restarted = sidecars.find(
     ({ name, plan, exits }) =>

@@ -1,4 +1,5 @@
 import { type ContainerStatus, hasNativeSidecar, type Pod, timeOf } from "../api/objects.ts";
+import { layoutFor } from "../inject/layout.ts";
 import { isMadeNative } from "../plan/format.ts";
 import { printable } from "../text.ts";
 import { describeCode } from "./exit-codes.ts";
@@ -19,6 +20,11 @@ export function cannotPull(status: ContainerStatus | undefined): boolean {
 
 function awaitsItsTurn(status: ContainerStatus): boolean {
   return status.state?.waiting !== undefined && !cannotStart(status) && !status.lastState?.terminated;
+}
+
+/** The names of the init containers in which the agent may wait. */
+export function waiterNames({ plan }: Run): string[] {
+  return plan.initWaits ? Object.values(layoutFor(plan.injection?.suffix ?? "").waiters) : [];
 }
 
 /** Whether this native sidecar is itself what keeps the primary from starting. */

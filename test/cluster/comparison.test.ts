@@ -20,6 +20,15 @@ async function verdictOn(traits, build?) {
 
 const retry = { ending: "succeeds on a retry", policy: "OnFailure", failures: 1, backoffLimit: 2 };
 
+const hangsAtItsStart = {
+  policy: "OnFailure",
+  backoffLimit: 2,
+  graceSeconds: 1,
+  startTimeoutSeconds: 3,
+  primary: { command: "absent" },
+  sidecar: { behaviour: "hangs once", command: "absent", onTerm: "has no handler", probes: { startup: "tcp" } },
+};
+
 const atLimits = {
   "TERM ends a process that is not PID 1 and has no handler": {
     ending: "deleted",
@@ -50,6 +59,7 @@ const atLimits = {
     ...retry,
     sidecar: { behaviour: "crashes if restarted", probes: { readiness: "tcp" } },
   },
+  "a sidecar that tandem made native hangs, and as PID 1 cannot be killed for its startup probe": hangsAtItsStart,
   "a sidecar that tandem made native never stays up, and holds the primary back": {
     startTimeoutSeconds: 3,
     sidecar: { behaviour: "never ready", needed: false, command: "absent", probes: { startup: "grpc" } },
@@ -70,6 +80,14 @@ test.concurrent.for([
 ] as const)("a primary that answers a probe's stop with 0, beside a %s sidecar", async ([strategy, verdict]) => {
   const traits = { ...retry, ending: "hangs once", startTimeoutSeconds: 3 };
   expect(await verdictOn({ ...traits, sidecar: { strategy, options: { signal: "TERM" } } })).toEqual(verdict);
+});
+
+test.concurrent.for([
+  ["answers TERM", { sidecar: { ...hangsAtItsStart.sidecar, onTerm: "exits with 143" } }],
+  ["has a liveness probe", { sidecar: { ...hangsAtItsStart.sidecar, probes: { startup: "tcp", liveness: "tcp" } } }],
+  ["is not PID 1", { sharesProcesses: true }],
+] as const)("a hung sidecar that tandem made native is restarted if it %s", async ([, traits]) => {
+  expect(await verdictOn({ ...hangsAtItsStart, ...traits })).toEqual({ kind: "same" });
 });
 
 test.concurrent("a primary that keeps failing gets no more attempts than alone, after its sidecar has crashed", async () => {

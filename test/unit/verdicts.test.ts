@@ -150,6 +150,11 @@ describe("the comparison's verdict", () => {
       miss: { change: seen(), harms: "work lost, false failure, fewer attempts" },
     },
     {
+      traits: { sidecar: { behaviour: "hangs once", onTerm: "has no handler" } },
+      change: { work: 0, settled: false, ...seen({ native: true }), ...cure },
+      miss: { traits: { sidecar: { behaviour: "hangs once" } }, harms: "never ends, work lost" },
+    },
+    {
       traits: { sidecar: { behaviour: "missing Secret" } },
       change: { ...held, ...cure },
       miss: { traits: { sidecar: { behaviour: "missing image" } }, harms: "never ends, work lost, fewer attempts" },

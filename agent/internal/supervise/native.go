@@ -87,8 +87,8 @@ func (s *sidecar) stopNativeInTurn() {
 // killBeside cannot end PID 1: the kernel drops a SIGKILL that is sent to it from inside its namespace.
 func (s *sidecar) killBeside() {
 	if s.processes.IsInit() {
-		s.Log("PID 1 cannot be killed from inside its container, so it is left to the kubelet. " +
-			"With shareProcessNamespace: true the agent could kill it")
+		s.Log("PID 1 cannot be killed from inside its container, so it may run on. " +
+			"Set shareProcessNamespace: true, or tandem.job/strategy: watch")
 	}
 	s.processes.Kill()
 }
