@@ -28,6 +28,7 @@ export interface Situation {
   /** The sum over the Job's other pods, which share its backoffLimit. */
   otherPods?: RestartTally;
   agentImage: string;
+  connectedAt?: number;
   refusals?: Refusal[];
 }
 
@@ -48,9 +49,9 @@ export interface Assessment {
 
 /** All that the controller decides, from present state and the time. */
 export function assess(situation: Situation): Assessment {
-  const { pod, owners, defaults, agentImage, now } = situation;
+  const { pod, owners, defaults, agentImage, connectedAt, now } = situation;
   const observation = observe(pod, owners, defaults, agentImage);
-  if (observation.kind === "run") return { observation, ...assessRun(observation, situation) };
+  if (observation.kind === "run") return { observation, ...assessRun({ ...observation, connectedAt }, situation) };
   const nothing: Assessment = {
     observation,
     events: [],

@@ -10,8 +10,8 @@ import { restartsOn } from "../plan/restarts.ts";
 import { pkillRisks } from "../plan/risks.ts";
 import { isUnderWatch } from "../plan/strategy.ts";
 import { formatDuration } from "../text.ts";
+import { interruptedByFailure, interruptedBySandbox } from "./interruptions.ts";
 import { backoffEvents, refusedRaise } from "./limit-events.ts";
-import { interruptedPrimaries } from "./lost-sandbox.ts";
 import { type PodEvent } from "./pod-event.ts";
 import { sidecarEvents } from "./sidecar-events.ts";
 import type { Obstacle } from "./stuck.ts";
@@ -40,7 +40,8 @@ export function runEvents(run: Run, backoff: BackoffAction, obstacles: Obstacle[
     ...backoffEvents(run, backoff),
     ...unmetWaits(run),
     ...primaryExits(run),
-    ...interruptedPrimaries(run),
+    ...interruptedBySandbox(run),
+    ...interruptedByFailure(run),
     ...run.sidecars.flatMap((sidecar) => sidecarEvents(run, sidecar)),
     ...stopped(run),
     ...obstacles.map(

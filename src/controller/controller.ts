@@ -26,6 +26,8 @@ export interface ControllerOptions {
   history: RunHistory;
   metrics: Metrics;
   isLeader: () => boolean;
+  /** Since when the API server has answered without a break. */
+  connectedAt?: () => number;
   defaults: Defaults;
   agentImage: string;
   log: Logger;
@@ -96,7 +98,8 @@ export class Controller implements PodListener {
     const { defaults, agentImage, history, recorder, metrics, isLeader } = this.#options;
     const pod = this.#refusals.withRefusedAnnotations(cached);
     const [otherPods, refusals] = [this.#restarts.ofOtherPods(pod), this.#refusals.of(pod)];
-    const assessment = assess({ pod, owners, defaults, agentImage, now, otherPods, refusals });
+    const connectedAt = this.#options.connectedAt?.();
+    const assessment = assess({ pod, owners, defaults, agentImage, connectedAt, now, otherPods, refusals });
     if (owners.job && this.#restarts.put(pod, assessment.tally)) {
       this.#lateByJobUid.get(owners.job.metadata?.uid ?? "")?.add(keyOf(pod));
     }

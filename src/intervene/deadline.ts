@@ -1,7 +1,7 @@
 import { type ContainerStatus, hasNativeSidecar, type Pod, statusesOf, timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
 import { domain } from "../names.ts";
-import { cannotStart, describeState } from "../observe/initializing.ts";
+import { cannotStart, describeState, waiterNames } from "../observe/initializing.ts";
 import { type Run } from "../observe/run.ts";
 import { failedByItself } from "../observe/sidecar-exits.ts";
 import { parseAgentMessage, type UnmetWait } from "../observe/termination-message.ts";
@@ -16,11 +16,10 @@ export function startDeadlineAt({ pod, plan }: Run): number | undefined {
 }
 
 /** An agent that waits in a container has said that the deadline passed. It never runs the work after that. */
-export function refusedWork({ pod, plan, primaries }: Run): UnmetWait | undefined {
-  if (!plan.startDeadlineMs) return undefined;
-  const waiters = plan.initWaits ? Object.values(layoutFor(plan.injection?.suffix ?? "").waiters) : [];
-  const names = [...waiters, ...primaries.filter((p) => p.plan.wrapped).map(({ name }) => name)];
-  return statusesOf(pod)
+export function refusedWork(run: Run): UnmetWait | undefined {
+  if (!run.plan.startDeadlineMs) return undefined;
+  const names = [...waiterNames(run), ...run.primaries.filter((p) => p.plan.wrapped).map(({ name }) => name)];
+  return statusesOf(run.pod)
     .filter(({ name }) => names.includes(name))
     .flatMap(({ state, lastState }) =>
       [state, lastState].map((s) => parseAgentMessage(s?.terminated?.message).unmetWait),
@@ -38,7 +37,7 @@ const ordinaryStartMs = 30_000;
 /**
  * From when the controller may fail the pod for its deadline, if it may. The kubelet finishes starting the regular containers
  * before it looks at any change, so a pod that it is busy with would lose work that had just begun.
- * A primary that runs may be waiting in its agent, which then keeps the deadline itself.
+ * A primary that runs may be waiting in its agent, which then keeps the deadline itself. So does an init container that waits.
  */
 export function mayFailAt(run: Run, deadline: number): number | undefined {
   const { pod, primaries } = run;
@@ -47,7 +46,8 @@ export function mayFailAt(run: Run, deadline: number): number | undefined {
   const dueAt = deadline + reportingMs;
   if (init ? showsFault(init) : primaries.every(({ status }) => cannotStart(status))) return dueAt;
   const runsSince = timeOf(init?.state?.running?.startedAt);
-  if (runsSince !== undefined) return Math.max(dueAt, runsSince + settledMs);
+  if (init && runsSince !== undefined)
+    return waiterNames(run).includes(init.name) ? undefined : Math.max(dueAt, runsSince + settledMs);
   const overdueAt = (timeOf(pod.status?.startTime) ?? 0) + ordinaryStartMs;
   return init || lacks(pod, "PodReadyToStartContainers") ? Math.max(dueAt, overdueAt) : undefined;
 }

@@ -4,6 +4,7 @@ import { jobHasEnded } from "../api/objects.ts";
 import { domain, failedAnnotation } from "../names.ts";
 import { describeCode } from "../observe/exit-codes.ts";
 import { blocksPrimary, cannotPull, describeState, neverStarted, turnBeganAt } from "../observe/initializing.ts";
+import { statusIsCurrentAt } from "../observe/late-status.ts";
 import { hasEnded, isFatal, isTerminating, type Run, type Sidecar } from "../observe/run.ts";
 import { failedByItself } from "../observe/sidecar-exits.ts";
 import { isMadeNative } from "../plan/format.ts";
@@ -39,7 +40,10 @@ export function nextFailure(run: Run, stuck: Sidecar[], now: number): { failure?
     ...missedDeadline(run),
     ...run.sidecars.filter((sidecar) => isFatal(run, sidecar)).flatMap((sidecar) => fatalSidecar(run, sidecar)),
     ...stuck.flatMap((sidecar) => (run.outcome ? lingersAfterFailure(run, sidecar) : holdsForEver(run, sidecar))),
-  ].toSorted((a, b) => a.at - b.at);
+  ]
+    // One that is due at once rests on what the status shows. One with a time rests on what it does not show yet.
+    .map((failure) => (failure.at > 0 ? { ...failure, at: Math.max(failure.at, statusIsCurrentAt(run)) } : failure))
+    .toSorted((a, b) => a.at - b.at);
   if (!first) return {};
   return first.at <= now ? { failure: { ...first, at: now } } : { wakeAt: first.at };
 }

@@ -2,6 +2,7 @@ import { jobHasEnded, timeOf } from "../api/objects.ts";
 import { agentImageStarts, ephemeralStatus, isStandIn } from "../observe/agent-image.ts";
 import { startErrorCode } from "../observe/exit-codes.ts";
 import { blocksPrimary, mayIdle, neverStarted, primaryHasStarted, turnBeganAt } from "../observe/initializing.ts";
+import { statusIsCurrentAt } from "../observe/late-status.ts";
 import { type Method, stepsTaken, wasRescued } from "../observe/rescue-journal.ts";
 import {
   hasEnded,
@@ -67,7 +68,8 @@ function startDueAt(run: Run, sidecar: Sidecar): number | undefined {
   if (!blocksPrimary(run, sidecar) || isOwnAffair) return undefined;
   // A startup probe gets its time from the container's first start, which an image pull may have delayed.
   const startedAt = sidecar.exits.length === 0 ? runningSince(sidecar) : 0;
-  return Math.max(turnBeganAt(run.pod, sidecar), startedAt) + run.plan.startTimeoutMs;
+  const overdueAt = Math.max(turnBeganAt(run.pod, sidecar), startedAt) + run.plan.startTimeoutMs;
+  return Math.max(overdueAt, statusIsCurrentAt(run));
 }
 
 function runningSince({ status }: Sidecar): number {

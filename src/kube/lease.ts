@@ -25,6 +25,7 @@ export class Election {
   readonly #durationMs: number;
   #leadsUntil = 0;
   #seen = { version: "", at: 0 };
+  #connectedAt: number | undefined;
 
   constructor(options: ElectionOptions) {
     this.#options = options;
@@ -34,6 +35,11 @@ export class Election {
   /** A leader that cannot renew steps down well before another may take over. It goes on serving the webhook. */
   get leading(): boolean {
     return performance.now() < this.#leadsUntil;
+  }
+
+  /** Since when the lease's calls, which every replica makes all the time, have been answered. While they fail, it is now. */
+  get connectedAt(): number {
+    return this.#connectedAt ?? Date.now();
   }
 
   async run(signal: AbortSignal): Promise<void> {
@@ -48,8 +54,11 @@ export class Election {
   async #attempt(step: () => Promise<void>): Promise<void> {
     try {
       await step();
+      this.#connectedAt ??= Date.now();
     } catch (error) {
-      if (!hasCode(error, 409)) this.#options.log.warn({ error: messageOf(error) }, "lease call failed");
+      if (hasCode(error, 409)) return;
+      this.#connectedAt = undefined;
+      this.#options.log.warn({ error: messageOf(error) }, "lease call failed");
     }
   }
 

@@ -58,6 +58,8 @@ export interface Run extends Owners {
   injected: boolean;
   /** The image that a rescue would use. Only the operator knows it. */
   agentImage?: string;
+  /** Since when the operator has reached the API server without a break. */
+  connectedAt?: number;
   primaries: Primary[];
   sidecars: Sidecar[];
   /** Set once every primary has ended for good. */

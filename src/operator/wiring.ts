@@ -85,6 +85,7 @@ export function wireController(settings: Settings, services: Services): Control 
     history,
     metrics,
     isLeader: () => election.leading,
+    connectedAt: () => election.connectedAt,
     defaults,
     agentImage: settings.agentImage,
     log,

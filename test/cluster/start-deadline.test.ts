@@ -1,8 +1,9 @@
 import { describe, expect } from "vitest";
-import { containerOf } from "../../hack/lib/pods.ts";
+import { containerOf, statusOf } from "../../hack/lib/pods.ts";
 import * as make from "../../hack/lib/workloads.ts";
-import { answersTerm, commandless, countAttempt, shell } from "../../hack/lib/workloads.ts";
+import { answersTerm, awaits, commandless, countAttempt, shell } from "../../hack/lib/workloads.ts";
 import { allContainers } from "../../src/api/objects.ts";
+import { enforce } from "./admission-policy.ts";
 import {
   arrivesNative,
   exec,
@@ -184,6 +185,23 @@ describe.concurrent("start-deadline", () => {
       await Promise.all(offsets.map(race));
     },
   );
+
+  test("work that a node has not reported when its pod is failed is said to be interrupted", async ({
+    s,
+    onTestFinished,
+  }) => {
+    const initContainers = [shell("migrate", awaits("go"))];
+    const containers = [shell("p", `echo WORK BEGUN; ${answersTerm(143)}`)];
+    await s.create(make.job({ tandem: { "start-deadline": "45s" }, pod: { ...pod, initContainers }, containers }));
+    const held = await s.podWhere("the init container", (seen) => statusOf(seen, "migrate")?.state.running);
+    const reconnect = await enforce(s, onTestFinished, ["pods/status"], "false");
+    await s.mark(held, "migrate", "go");
+    await s.event("StartDeadlineExceeded");
+    await reconnect();
+    const ended = await s.ended();
+    expect([ended.condition, await ended.log("p")]).toEqual(["Failed", expect.stringContaining("WORK BEGUN")]);
+    expect(await s.event("PrimaryInterrupted", "Job")).toContain("Check the work");
+  });
 
   test.for(["auto", "watch"])("work that has begun runs on past it (%s)", async (strategy, { s }) => {
     const containers = [shell("p", `${untilDeadline(6000)}; ${work}`), shell("s", proxy)];

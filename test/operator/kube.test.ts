@@ -210,4 +210,11 @@ test("of two candidates one leads, and the other takes over when it is cut off",
   await soon("the other", () => leaders().some((identity) => identity !== cutOff));
   expect(new Set(leadersAtElection)).toEqual(new Set([1]));
   expect(lease.spec.renewTime).toMatch(/\.\d{6}Z$/);
+
+  // Only the one that was cut off has had a break in its connection.
+  const [back, steady] = [elections[cutOff]!, elections[leaders()[0]!]!];
+  const restoredAt = Date.now();
+  cutOff = "";
+  await soon("its calls to be answered", () => back.connectedAt < Date.now() - 100);
+  expect([back.connectedAt >= restoredAt, steady.connectedAt < restoredAt]).toEqual([true, true]);
 });

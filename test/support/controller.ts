@@ -24,6 +24,8 @@ export interface View extends make.Shape {
   /** By container. One that is left out has exited with 0. */
   states: Record<string, object>;
   now?: number;
+  /** When the operator reached the API server. */
+  connectedAt?: number;
   /** The webhook never saw the pod. */
   missed?: boolean;
   /** The annotations under status.tandem.job/. */
@@ -37,7 +39,7 @@ export interface View extends make.Shape {
 }
 
 export function view({ states, now = 100, missed, notes = {}, status, metadata, namespace, ...rest }: View) {
-  const { raisedTo, failedPods, ...shape } = rest;
+  const { raisedTo, failedPods, connectedAt = 0, ...shape } = rest;
   const record = raisedTo && {
     "status.tandem.job/original-backoff-limit": "2",
     "status.tandem.job/backoff-limit": `${raisedTo}`,
@@ -65,7 +67,8 @@ export function view({ states, now = 100, missed, notes = {}, status, metadata, 
       ...status,
     },
   });
-  return assess({ pod, owners, defaults: standardDefaults, agentImage: "agent:1", now: now * 1000 });
+  const times = { now: now * 1000, connectedAt: connectedAt * 1000 };
+  return assess({ pod, owners, defaults: standardDefaults, agentImage: "agent:1", ...times });
 }
 
 export const stepsOf = ({ steps }: ReturnType<typeof view>) =>

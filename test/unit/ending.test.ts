@@ -51,6 +51,16 @@ describe("the start deadline", () => {
         undefined,
       ],
     ),
+    [
+      "the agent waits in an init container, and keeps the deadline itself",
+      {
+        containers: [{ name: "p" }, { name: "s" }],
+        tandem: { primary: "p", "ready/s": "1" },
+        states: { s: running, "tandem-wait": running, p: initializing },
+        status: unready("Initialized"),
+      },
+      undefined,
+    ],
     ["the kubelet is busy starting it", { states: { p: creating } }, undefined],
     [
       "the pod has only just come",
@@ -75,6 +85,20 @@ describe("the start deadline", () => {
   ])("when %s", ([, given, cause]) => {
     const message = cause && expect.stringContaining(cause);
     expect(look(given).failure).toEqual(cause && expect.objectContaining({ reason: "StartDeadlineExceeded", message }));
+  });
+
+  const ran = {
+    state: { terminated: { ...exited(143, 25).state.terminated, startedAt: new Date(23_000).toISOString() } },
+  };
+  test.for<[string, Partial<View>, string, boolean]>([
+    ["had started", { states: { p: ran } }, "StartDeadlineExceeded", true],
+    ["never did", { states: { p: exited(137, 25) } }, "StartDeadlineExceeded", false],
+    ["was held by its agent", { ...sentinel, states: { p: ran } }, "StartDeadlineExceeded", false],
+    ["was known to run", { states: { p: ran } }, "SidecarFailed", false],
+  ])("the pod is failed, and its primary %s", ([, given, reason, isReported]) => {
+    const failed = { reason, message: "why", at: 23_000 };
+    const { events } = look({ ...given, notes: { failed }, status: { phase: "Failed" } });
+    expect(events.some((event) => event.reason === "PrimaryInterrupted")).toBe(isReported);
   });
 
   test("a waiting agent is told the exact time, once", () => {
@@ -269,5 +293,55 @@ describe("a primary that exits with 0 at 10 s, as the pod may be getting a new s
     const states = { p: exited(0), ...given.states };
     const { events } = view({ containers: native, policy: "OnFailure", tandem: { primary: "p" }, ...given, states });
     expect(events.some(({ reason }) => reason === "PrimaryInterrupted")).toBe(isReported);
+  });
+});
+
+describe("a status that may be late, since the operator reached the API server only at 100 s", () => {
+  const withSidecar = (tandem: object = {}, s: object = {}) => ({
+    containers: [p, { name: "s", ...s }],
+    tandem: { primary: "p", ...tandem },
+  });
+  const acts = (given: View) => {
+    const { failure, steps } = view(given);
+    return failure?.reason ?? steps.find(({ kind }) => kind !== "wait")?.kind;
+  };
+
+  test.for<[string, View, string]>([
+    [
+      "the start deadline",
+      { containers: [p], tandem: { "start-deadline": "20s" }, states: { p: noSecret } },
+      "StartDeadlineExceeded",
+    ],
+    [
+      "a sidecar that holds the primary",
+      {
+        ...withSidecar({}, { envFrom: [{ secretRef: { name: "db" } }] }),
+        policy: "OnFailure",
+        states: { p: initializing, s: noSecret },
+      },
+      "StartDeadlineExceeded",
+    ],
+    [
+      "a sidecar that has to run",
+      { ...withSidecar({ strategy: "watch", "on-sidecar-failure": "fail" }), states: { p: running, s: noImage } },
+      "SidecarFailed",
+    ],
+    ["an idle stand-in", { ...withSidecar(), states: { p: initializing, s: noImage } }, "check"],
+  ])("is not acted on for 30 s: %s", ([, given, action]) => {
+    expect([129, 130].map((now) => acts({ ...given, connectedAt: 100, now }))).toEqual([undefined, action]);
+    expect(view({ ...given, connectedAt: 100, now: 101 }).wakeAt).toBe(130_000);
+  });
+
+  test("holds up neither a pod that has started since, nor a failure that the status shows", () => {
+    const status = { startTime: new Date(100_000).toISOString() };
+    const young = { containers: [p], tandem: { "start-deadline": "5s" }, states: { p: noSecret }, status };
+    const crashed = {
+      ...withSidecar({ strategy: "watch", "on-sidecar-failure": "fail" }),
+      states: { p: running, s: exited(3) },
+    };
+    expect([young, crashed].map((given) => acts({ ...given, connectedAt: 100, now: 108 }))).toEqual([
+      "StartDeadlineExceeded",
+      "SidecarFailed",
+    ]);
   });
 });

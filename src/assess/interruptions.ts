@@ -1,4 +1,5 @@
 import { timeOf } from "../api/objects.ts";
+import { failureOf } from "../intervene/failure.ts";
 import { domain } from "../names.ts";
 import { isTerminating, type Run } from "../observe/run.ts";
 import { restartsOn } from "../plan/restarts.ts";
@@ -8,7 +9,7 @@ import type { PodEvent } from "./pod-event.ts";
  * The kubelet stops every container to make a new sandbox. In a pod with an init container, it does not run one again that
  * answered with 0. A wrapped primary turns that 0 into 143. For any other, tandem can only say what may have happened.
  */
-export function interruptedPrimaries(run: Run): PodEvent[] {
+export function interruptedBySandbox(run: Run): PodEvent[] {
   if (!run.injected || !run.plan.addsInitContainers || isTerminating(run.pod)) return [];
   return run.primaries.flatMap(({ name, plan, final }): PodEvent[] => {
     if (plan.wrapped || final?.exitCode !== 0 || !restartsOn(plan, 143) || !beganAnewSince(run, final.at)) return [];
@@ -25,4 +26,17 @@ function beganAnewSince({ pod, sidecars }: Run, at: number): boolean {
   // A native sidecar also restarts by itself, and then has a last state. For a new sandbox the kubelet purges that.
   const restartedAlone = sidecars.some(({ name }) => name === first.name) && first.lastState?.terminated;
   return startedAt >= at && !restartedAlone;
+}
+
+/**
+ * A status is always a little behind the node, and Kubernetes has no way to fail a pod only if it has not started.
+ * A wrapped primary's status does not show whether its command ran.
+ */
+export function interruptedByFailure(run: Run): PodEvent[] {
+  if (failureOf(run)?.reason !== "StartDeadlineExceeded") return [];
+  return run.primaries.flatMap(({ name, plan, final }): PodEvent[] => {
+    if (plan.wrapped || !final || !timeOf(final.startedAt)) return [];
+    const message = `${name} started before its node learned that the pod was failed, and the status that tandem had read did not show that. Check the work: it may be partly or wholly done.`;
+    return [{ reason: "PrimaryInterrupted", key: name, message, at: final.at }];
+  });
 }
