@@ -24,13 +24,18 @@ export function countsOf(recipe: Recipe, outcome: Outcome, record: JobRecord): C
 function outcomeCounts(recipe: Recipe, outcome: Outcome, record: JobRecord): Count[] {
   if (outcome.refusal) return ["false outcomes"];
   if (!outcome.settled && waitsInVain(outcome, record)) return ["failures by the runtime"];
-  if (!outcome.settled) return [outcome.reasons.includes("SidecarStuck") ? "hangs with SidecarStuck" : "hangs"];
+  if (!outcome.settled) return [isDeclined(outcome) ? "hangs with SidecarStuck" : "hangs"];
   if (outcome.condition === "Failed" && lostCodes(record) > 0) return [lostCode];
   const worked = outcome.work > 0;
   if (worked !== (outcome.condition === "Complete")) return ["false outcomes"];
   if (worked || !succeeds(recipe.ending)) return [];
   // The Job failed before its work, which is right only if the runtime used up its attempts.
   return [failedToStart(record) ? "failures by the runtime" : "false outcomes"];
+}
+
+/** The cluster has no policy, so a request that it refuses is tandem's own fault. */
+function isDeclined({ reasons }: Outcome): boolean {
+  return reasons.includes("SidecarStuck") && !reasons.includes("RequestRefused");
 }
 
 /** No generated script exits with that code. */

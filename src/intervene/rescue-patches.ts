@@ -68,8 +68,11 @@ export function checkPatch(run: Run, sidecar: Sidecar): object {
   return { metadata: { uid: metadata?.uid }, spec: { ephemeralContainers: [check] } };
 }
 
-export function imagePatch({ metadata }: Pod, sidecars: Sidecar[], image: string | undefined): object {
-  const lists = Object.groupBy(sidecars, ({ endedBy }) => (endedBy === "kubelet" ? "initContainers" : "containers"));
-  const spec = Object.entries(lists).map(([list, members]) => [list, members.map(({ name }) => ({ name, image }))]);
-  return { metadata: { uid: metadata?.uid }, spec: Object.fromEntries(spec) };
+/** A strategic merge puts a list into the patch's order, and the API server refuses to reorder a pod's containers. */
+export function imagePatch({ metadata, spec }: Pod, sidecars: Sidecar[], image: string | undefined): object {
+  const lists = (["initContainers", "containers"] as const).flatMap((list) => {
+    const swapped = (spec[list] ?? []).filter(({ name }) => sidecars.some((sidecar) => sidecar.name === name));
+    return swapped.length > 0 ? [[list, swapped.map(({ name }) => ({ name, image }))]] : [];
+  });
+  return { metadata: { uid: metadata?.uid }, spec: Object.fromEntries(lists) };
 }

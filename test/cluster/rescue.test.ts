@@ -41,6 +41,17 @@ describe.concurrent("a stuck Job that is annotated afterwards", () => {
     expect(await s.warnings()).toEqual([]);
   });
 
+  test.for([
+    ["a mesh", "istio-proxy", {}],
+    ["one that is to start first", "other", { "before-init": "other" }],
+  ] as const)("completes by two stand-ins when %s is listed last", async ([, name, options], { s }) => {
+    const containers = [p(), commandless("s", answersTerm(143)), commandless(name, answersTerm(143))];
+    await annotateWhenStuck(s, { containers }, { sidecars: `s,${name}`, ...options });
+    const { condition, codes } = await s.ended();
+    expect([condition, codes]).toEqual(["Complete", { p: 0, s: 0, [name]: 0 }]);
+    expect(await s.warnings()).toEqual([]);
+  });
+
   test("is signalled as the sidecar's own user, in a restricted namespace", async ({ s }) => {
     await kubectl(["label", "namespace", s.namespace, "pod-security.kubernetes.io/enforce=restricted"]);
     const containers = [

@@ -61,6 +61,7 @@ describe("the soak's counts", () => {
     ["", {}],
     ["hangs", { settled: false }],
     ["hangs with SidecarStuck", { settled: false, events: [["Pod", "job-a", "SidecarStuck"]] }],
+    ["hangs", { settled: false, events: ["SidecarStuck", "RequestRefused"].map((reason) => ["Pod", "job-a", reason]) }],
     ["false outcomes", { condition: "Failed" }],
     ["false outcomes", { journal: ["p start"] }],
     ["false outcomes", { journal: [], condition: "Failed", code: 1 }],
