@@ -3,7 +3,7 @@ import { backoffLimitOf, jobHasEnded } from "../api/objects.ts";
 import { costsRestarts, type RescueStep } from "../intervene/rescue.ts";
 import { hasEnded, type Run } from "../observe/run.ts";
 import { type BackoffRecord, backoffRecord, restartsPerRetry, wantedBackoffLimit } from "./limit-record.ts";
-import { comingRestarts, countedRestarts, excusedRestarts, ownRestarts } from "./restart-counts.ts";
+import { comingRestarts, countedRestarts, excusedRestarts, ownRestarts, restartedAfterWork } from "./restart-counts.ts";
 
 export type BackoffAction =
   | { kind: "none" }
@@ -44,12 +44,17 @@ export function addTallies(a: RestartTally, b: RestartTally, sign = 1): RestartT
 
 export function tallyOf(run: Run, steps: RescueStep[]): RestartTally {
   if (run.pod.spec.restartPolicy !== "OnFailure" || hasEnded(run.pod)) return noRestarts;
+  const inRescue = run.sidecars.filter((sidecar) => costsRestarts(run, sidecar, steps));
+  // Sidecars may be ended one after another, and the restarts of the first must not use up the room of the next.
+  const spent = run.sidecars
+    .filter((sidecar) => !inRescue.includes(sidecar) && restartedAfterWork(run, sidecar))
+    .reduce((sum, { status }) => sum + Math.min(status?.restartCount ?? 0, restartsPerRescue), 0);
   return {
     counted: countedRestarts(run),
     coming: comingRestarts(run),
     own: ownRestarts(run),
-    excused: excusedRestarts(run),
-    sidecarsInRescue: run.sidecars.filter((sidecar) => costsRestarts(run, sidecar, steps)).length,
+    excused: excusedRestarts(run) + spent,
+    sidecarsInRescue: inRescue.length,
     succeeded: Number(run.outcome?.code === 0),
   };
 }

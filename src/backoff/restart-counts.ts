@@ -16,6 +16,12 @@ export function finishedAndRestarts(run: Run, { plan, endedBy, status }: Sidecar
   return exit.attempt <= (status?.restartCount ?? 0) || !isEnding(run);
 }
 
+export function restartedAfterWork({ outcome }: Run, { exits, status }: Sidecar): boolean {
+  return (
+    outcome !== undefined && exits.some(({ at, attempt }) => at >= outcome.at && attempt <= (status?.restartCount ?? 0))
+  );
+}
+
 function isEnding({ pod, outcome }: Run): boolean {
   const allExited = pod.status?.containerStatuses?.every(({ state }) => state?.terminated) ?? false;
   return hasEnded(pod) || isTerminating(pod) || (outcome !== undefined && allExited);

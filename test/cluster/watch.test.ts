@@ -121,6 +121,14 @@ describe.concurrent("the watch strategy", () => {
     },
   );
 
+  test("under OnFailure, the restarts of sidecars that are ended in turn do not fail the work", async ({ s }) => {
+    const names = ["last", "second", "first"];
+    const sidecars = names.map((name) => shell(name, `trap 'exit 143' TERM; touch /shared/${name}; ${idle}`));
+    const containers = [shell("p", `${names.map((name) => awaits(name)).join("; ")}; ${work}`), ...sidecars];
+    await s.create(make.job({ tandem: { ...tandem, "stop-last": "second,last" }, ...retries(0), containers }));
+    expect((await expectWorkDone(s)).restarts.p).toBe(0);
+  });
+
   test("under OnFailure, a sidecar that answers with 0 keeps its log", async ({ s }) => {
     await s.create(make.job({ tandem, ...retries(0), containers: [afterSidecar(work), shell("s", answers(0))] }));
     const { restarts, log } = await expectWorkDone(s);

@@ -98,6 +98,16 @@ describe("the stop under watch", () => {
     expect(kinds).toEqual(["none", "none", "raise"]);
   });
 
+  test.for<[string, object, number]>([
+    ["ended at its signal", exited(0, 12), 5],
+    ["crashed during the work", after(exited(1, 5), exited(0, 12)), 5],
+    ["was restarted twice to end it", after(exited(143, 12), exited(0, 13), 2), 7],
+  ])("the sidecar that stops last gets its own room in backoffLimit, after one that %s", ([, s, applied]) => {
+    const containers = [p, { name: "s" }, { name: "istio-proxy" }];
+    const states = { p: exited(0), s, "istio-proxy": running };
+    expect(view({ tandem, ...retried, containers, states, now: 14 }).backoff).toMatchObject({ record: { applied } });
+  });
+
   const standIn = exited(0, 13, "tandem: stand-in");
   test.for<[string, object, string, string[]]>([
     ["a signal", exited(0, 12), "s 0.", []],
