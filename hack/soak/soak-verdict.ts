@@ -1,4 +1,4 @@
-import { operatorName, type Reason } from "../../src/names.ts";
+import { operatorName, planAnnotation, type Reason, rescueAnnotation } from "../../src/names.ts";
 import { startErrorCode } from "../../src/observe/exit-codes.ts";
 import type { JobRecord, Outcome, PodRecord } from "../jobgen/outcome.ts";
 import { primaryName, type Recipe, succeeds } from "../jobgen/recipe.ts";
@@ -88,10 +88,15 @@ function ranToEnd({ pod, gone, exits }: PodRecord): boolean {
   );
 }
 
+/** A pod that missed the webhook and ended by itself looks like one that ended before it was annotated, and gets no event. */
+function wasTouched({ pod }: PodRecord): boolean {
+  return [planAnnotation, rescueAnnotation].some((key) => pod.metadata?.annotations?.[key] !== undefined);
+}
+
 export function lostEvents(record: JobRecord): string[] {
   const events = tandemEvents(record);
   return [...record.pods.values()]
-    .filter(ranToEnd)
+    .filter((pod) => ranToEnd(pod) && wasTouched(pod))
     .flatMap(({ pod }) =>
       [pod.metadata?.name, pod.metadata?.labels?.["job-name"]].flatMap((target) =>
         owed

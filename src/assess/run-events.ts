@@ -6,6 +6,7 @@ import { wasRescued } from "../observe/rescue-journal.ts";
 import { createdAt, hasEnded, isTerminating, type Run, type Sidecar, wasFailed } from "../observe/run.ts";
 import { isStandInExit, realExits } from "../observe/sidecar-exits.ts";
 import { describePrimaries, describeSidecars } from "../plan/describe.ts";
+import { needsAgent } from "../plan/format.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { pkillRisks } from "../plan/risks.ts";
 import { isUnderWatch } from "../plan/strategy.ts";
@@ -61,6 +62,7 @@ export function failureEvents(run: Run): PodEvent[] {
 
 function managed({ pod, plan, injected, sidecars }: Run): PodEvent {
   const missed = sidecars.filter((s) => s.endedBy === "nobody").map(({ name }) => name);
+  const plain = injected ? [] : sidecars.filter((s) => s.plan.arrivedNative && needsAgent([s.plan]));
   const setUp = describeSidecars({
     ...plan,
     sidecars: sidecars.filter((s) => s.endedBy !== "nobody").map((s) => s.plan),
@@ -74,6 +76,7 @@ function managed({ pod, plan, injected, sidecars }: Run): PodEvent {
     ...(missed.length > 0
       ? [`The webhook did not set up ${missed.join(", ")}, so the operator steps in once the primary has ended.`]
       : []),
+    ...plain.map(({ name }) => `The webhook did not set up ${name}, so its options do not apply.`),
   ];
   return {
     reason: "SidecarsManaged",

@@ -345,3 +345,18 @@ describe("a status that may be late, since the operator reached the API server o
     ]);
   });
 });
+
+test.for([
+  [true, { "signal/s": "HUP" }, true],
+  [true, { "ready/s": "8000" }, true],
+  [true, {}, false],
+  [false, { "signal/s": "HUP" }, false],
+] as const)(
+  "a sidecar that arrived native is said to lack its options (missed: %s, %j)",
+  ([missed, options, isSaid]) => {
+    const pod = { initContainers: [{ name: "s", restartPolicy: "Always" }] };
+    const states = { p: running, s: running };
+    const [managed] = view({ containers: [p], pod, tandem: { primary: "p", ...options }, missed, states }).events;
+    expect(managed?.message.endsWith("The webhook did not set up s, so its options do not apply.")).toBe(isSaid);
+  },
+);

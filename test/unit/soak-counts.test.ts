@@ -22,6 +22,7 @@ describe("the soak's counts", () => {
     events = story,
     settled = true,
     primaryRuns = false,
+    mark = "status.tandem.job/plan",
   }) {
     const record: any = {
       pods: new Map(),
@@ -37,7 +38,7 @@ describe("the soak's counts", () => {
       { name: "s", state: { terminated: { ...sidecarExit, containerID: "2" } } },
     ];
     const finalPhase = code || sidecarExit.exitCode ? "Failed" : "Succeeded";
-    const metadata = { name: "job-a", uid: "a", labels: { "job-name": "job" } };
+    const metadata = { name: "job-a", uid: "a", labels: { "job-name": "job" }, annotations: { [mark]: "{}" } };
     recordPod(
       record,
       {
@@ -83,6 +84,8 @@ describe("the soak's counts", () => {
     ["repeated work", { journal: ["p work", "p work"], sidecarExit: lost, code: 1 }],
     ["repeated work", { journal: ["p work", "p work"], sidecarExit: lost, policy: "OnFailure" }],
     ["lost events, lost events", { events: story.slice(2) }],
+    ["lost events, lost events", { events: story.slice(2), mark: "status.tandem.job/rescue" }],
+    ["", { events: story.slice(2), mark: "tandem.job/primary" }],
     ["doubled events", { events: [...story, story[2]] }],
   ] as const)("%j (%#)", ([expected, run]) => {
     expect(count(run as any)).toBe(expected);
