@@ -13,6 +13,8 @@ export const relayAnnotation = "status.tandem.job/relay";
 export const rescueAnnotation = "status.tandem.job/rescue";
 /** Why the controller failed the pod. */
 export const failedAnnotation = "status.tandem.job/failed";
+/** When the controller asked the kubelet for a new status, before failing the pod. */
+export const overdueAnnotation = "status.tandem.job/overdue";
 export const originalBackoffAnnotation = "status.tandem.job/original-backoff-limit";
 export const appliedBackoffAnnotation = "status.tandem.job/backoff-limit";
 /** The controller's request to the webhook, which removes it. */

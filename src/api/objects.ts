@@ -19,6 +19,7 @@ export interface Metadata {
   namespace?: string;
   uid?: string;
   resourceVersion?: string;
+  generation?: number;
   creationTimestamp?: string;
   deletionTimestamp?: string;
   labels?: Record<string, string>;
@@ -57,7 +58,7 @@ export interface ContainerStatus {
 export interface PodStatus {
   phase?: string;
   startTime?: string;
-  conditions?: { type: string; status: string; message?: string }[];
+  conditions?: { type: string; status: string; message?: string; observedGeneration?: number }[];
   initContainerStatuses?: ContainerStatus[];
   containerStatuses?: ContainerStatus[];
   ephemeralContainerStatuses?: ContainerStatus[];

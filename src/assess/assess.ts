@@ -42,6 +42,8 @@ export interface Assessment {
   relay?: Relay;
   /** Set if the pod is to be failed now. */
   failure?: PodFailure;
+  /** The pod would be failed, but its kubelet is to be asked for a new status first. */
+  overdue?: boolean;
   steps: RescueStep[];
   /** When the answer changes even if the pod does not. */
   wakeAt?: number;
@@ -78,7 +80,7 @@ function assessRun(
   const refused = backoff.kind === "raise" && refusals.some(({ request }) => request === "backoffLimit");
   const capped = tally.sidecarsInRescue > 0 && !relay && (refused || backoff.kind === "overridden");
   const { steps, withheld } = capped ? underCap(run, ofJob, now) : { steps: wanted, withheld: [] };
-  const { failure, wakeAt: failureAt } = nextFailure(run, stuckSidecars(steps), now);
+  const { failure, overdue, wakeAt: failureAt } = nextFailure(run, stuckSidecars(steps), now);
   const found = [...obstacles(run, steps, refusals), ...withheld.map((step) => noRoomFor(step, refused))];
   const times = [...steps.map((step) => ("until" in step ? step.until : undefined)), relayAt, failureAt].filter(
     (time) => time !== undefined,
@@ -90,6 +92,7 @@ function assessRun(
     tally,
     relay,
     failure,
+    overdue,
     steps,
     wakeAt: times.length > 0 ? Math.min(...times) : undefined,
   };

@@ -3,7 +3,7 @@ import type { PodEvent } from "./pod-event.ts";
 
 /** A write that the cluster refused, and that has not succeeded since. */
 export interface Refusal {
-  request: "backoffLimit" | "relay" | "journal" | "check" | "signal" | "standIn" | "restore" | "fail";
+  request: "backoffLimit" | "relay" | "journal" | "check" | "signal" | "standIn" | "restore" | "overdue" | "fail";
   /** Set for the steps of a rescue. */
   sidecar?: string;
   /** The cluster's own words. */
@@ -31,6 +31,11 @@ function describe({ request, sidecar }: Refusal): [what: string, consequence: st
       return [`add an ephemeral container that signals ${sidecar}`, next];
     case "restore":
       return [`put the image of ${sidecar} back`, "The primary runs without it meanwhile. tandem keeps trying."];
+    case "overdue":
+      return [
+        "set the pod's activeDeadlineSeconds, which makes its kubelet report",
+        "tandem goes by the status that it has.",
+      ];
     case "fail":
       return ["fail the pod by lowering its activeDeadlineSeconds", "The pod stays as it is. tandem keeps trying."];
     case "standIn":

@@ -16,6 +16,7 @@ import {
   appliedBackoffAnnotation,
   failedAnnotation,
   originalBackoffAnnotation,
+  overdueAnnotation,
   planAnnotation,
   relayAnnotation,
   rescueAnnotation,
@@ -27,18 +28,20 @@ import { cut } from "../text.ts";
 
 /** The caches hold only the fields that the controller reads: a small part of each object. */
 
-const podStatusKeys = [planAnnotation, relayAnnotation, rescueAnnotation, failedAnnotation];
+const podStatusKeys = [planAnnotation, relayAnnotation, rescueAnnotation, overdueAnnotation, failedAnnotation];
 const jobStatusKeys = [originalBackoffAnnotation, appliedBackoffAnnotation];
 
 export function trimPod(pod: Pod): Pod {
   const { spec, status = {} } = pod;
+  const { labels, generation } = pod.metadata ?? {};
   // A pod with no plan has to be planned from its spec, for a rescue.
   const planned = pod.metadata?.annotations?.[planAnnotation] !== undefined;
   const container = (c: Container): Container => trimContainer(c, planned);
   const imageVolumes = spec.volumes?.filter(({ image }) => image);
   return {
-    metadata: { ...trimMetadata(podStatusKeys, pod.metadata), labels: pod.metadata?.labels },
+    metadata: { ...trimMetadata(podStatusKeys, pod.metadata), labels, generation },
     spec: {
+      activeDeadlineSeconds: spec.activeDeadlineSeconds,
       restartPolicy: spec.restartPolicy,
       terminationGracePeriodSeconds: spec.terminationGracePeriodSeconds,
       shareProcessNamespace: spec.shareProcessNamespace || spec.hostPID,
@@ -63,7 +66,7 @@ export function trimPod(pod: Pod): Pod {
 function trimConditions({ phase, conditions = [] }: PodStatus): PodStatus["conditions"] {
   if (phase !== "Pending") return undefined;
   const wanted = conditions.filter(({ type }) => type === "PodReadyToStartContainers" || type === "Initialized");
-  return wanted.map(({ type, status }) => ({ type, status }));
+  return wanted.map(({ type, status, observedGeneration }) => ({ type, status, observedGeneration }));
 }
 
 export function trimJob(job: Job): Job {

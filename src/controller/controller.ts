@@ -11,7 +11,7 @@ import type { Metrics } from "../metrics/metrics.ts";
 import { messageOf } from "../text.ts";
 import type { EventRecorder } from "./event-recorder.ts";
 import { RefusalLog } from "./refusal-log.ts";
-import { backoffWrite, failureWrite, relayWrite, rescueWrites, type Write } from "./writes.ts";
+import { backoffWrite, failureWrite, overdueWrite, relayWrite, rescueWrites, type Write } from "./writes.ts";
 
 /** Where the controller leaves each pod's summary, by the pod's uid. */
 export interface RunHistory {
@@ -128,7 +128,7 @@ export class Controller implements PodListener {
     return Number.isFinite(wakeAt) ? wakeAt - Date.now() : undefined;
   }
 
-  #writes({ observation: run, backoff, relay, failure, steps }: Assessment, now: number): Write[] {
+  #writes({ observation: run, backoff, relay, failure, overdue, steps }: Assessment, now: number): Write[] {
     if (run.kind !== "run") return [];
     const leads = this.#options.isLeader();
     const rescues = leads ? rescueWrites(run, steps, now) : [];
@@ -139,6 +139,7 @@ export class Controller implements PodListener {
     const raise = due && run.job ? [backoffWrite(run.job, backoff.record)] : [];
     if (!leads) return raise;
     if (failure) return [failureWrite(run.pod, failure)];
+    if (overdue) return [overdueWrite(run.pod, now)];
     // The limit is raised before the rescue that needs it.
     return [...(relay ? [relayWrite(run.pod, relay)] : []), ...raise, ...rescues];
   }

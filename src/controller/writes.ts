@@ -1,12 +1,13 @@
 import type { Annotations, Job, Pod } from "../api/objects.ts";
 import type { BackoffRecord } from "../backoff/limit-record.ts";
+import { nextActiveDeadline } from "../intervene/confirmation.ts";
 import type { PodFailure } from "../intervene/failure.ts";
 import type { Relay } from "../intervene/relay.ts";
 import type { RescueStep } from "../intervene/rescue.ts";
 import { checkPatch, imagePatch, rescueContainerName, signalPatch } from "../intervene/rescue-patches.ts";
 import { isRefusal, type KubeClient } from "../kube/client.ts";
 import { pathOf } from "../kube/paths.ts";
-import { failedAnnotation, relayAnnotation, rescueAnnotation } from "../names.ts";
+import { failedAnnotation, overdueAnnotation, relayAnnotation, rescueAnnotation } from "../names.ts";
 import { checkContainer, hasEphemeral, isStandIn } from "../observe/agent-image.ts";
 import { stepsTaken, storedJournal } from "../observe/rescue-journal.ts";
 import type { Run, Sidecar } from "../observe/run.ts";
@@ -16,7 +17,7 @@ import type { Request } from "./refusal-log.ts";
 /** Every change that the controller makes to a pod or a Job. */
 export interface Write extends Request {
   send: (client: KubeClient) => Promise<unknown>;
-  /** Set if the write only annotates the pod. */
+  /** Set if the controller goes on as if it had written these, should the cluster refuse them. */
   annotations?: Annotations;
 }
 
@@ -33,6 +34,16 @@ export function relayWrite(pod: Pod, relay: Relay): Write {
 
 export function backoffWrite(job: Job, record: BackoffRecord): Write {
   return { request: "backoffLimit", send: (client) => writeBackoffLimit(client, job, record) };
+}
+
+export function overdueWrite(pod: Pod, now: number): Write {
+  const { uid, resourceVersion } = pod.metadata ?? {};
+  const annotations = { [overdueAnnotation]: String(now) };
+  const body = {
+    metadata: { uid, resourceVersion, annotations },
+    spec: { activeDeadlineSeconds: nextActiveDeadline(pod) },
+  };
+  return { request: "overdue", annotations, send: (client) => client.patch(podPath(pod), body) };
 }
 
 /** It holds only for the state that it was decided on, since the work may have begun meanwhile. */

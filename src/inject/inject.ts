@@ -1,7 +1,14 @@
 import { batchOwner, ownerKind, type Pod } from "../api/objects.ts";
 import { annotationLevels, type Owners } from "../api/ownership.ts";
 import type { Defaults } from "../config/config.ts";
-import { failedAnnotation, managedLabel, planAnnotation, relayAnnotation, rescueAnnotation } from "../names.ts";
+import {
+  failedAnnotation,
+  managedLabel,
+  overdueAnnotation,
+  planAnnotation,
+  relayAnnotation,
+  rescueAnnotation,
+} from "../names.ts";
 import { isMadeNative, needsNewerAgent, type Plan, serializePlan, storedPlan } from "../plan/format.ts";
 import { type Decision, decide, type PlanRequest } from "../plan/plan.ts";
 import type { AbsentName } from "../plan/roles.ts";
@@ -139,7 +146,13 @@ function shareProcesses(pod: Pod, { injection }: StepContext): Pod {
 
 function recordPlan(pod: Pod, { plan, injection }: StepContext): Pod {
   // A pod that was copied from another must not inherit its outcome.
-  const inherited = without(pod.metadata?.annotations, relayAnnotation, rescueAnnotation, failedAnnotation);
+  const inherited = without(
+    pod.metadata?.annotations,
+    relayAnnotation,
+    rescueAnnotation,
+    overdueAnnotation,
+    failedAnnotation,
+  );
   const annotations = { ...inherited, [planAnnotation]: serializePlan({ ...plan, injection }) };
   return {
     ...pod,

@@ -1,7 +1,7 @@
-import { type ContainerStatus, hasNativeSidecar, type Pod, statusesOf, timeOf } from "../api/objects.ts";
+import { type ContainerStatus, type Pod, statusesOf, timeOf } from "../api/objects.ts";
 import { layoutFor } from "../inject/layout.ts";
 import { domain } from "../names.ts";
-import { cannotStart, describeState, waiterNames } from "../observe/initializing.ts";
+import { cannotStart, describeState, unfinishedInitContainer, waiterNames } from "../observe/initializing.ts";
 import { type Run } from "../observe/run.ts";
 import { failedByItself } from "../observe/sidecar-exits.ts";
 import { parseAgentMessage, type UnmetWait } from "../observe/termination-message.ts";
@@ -96,10 +96,4 @@ function awaitedByInitContainer({ pod, plan }: Run): string[] {
   const { waiters } = layoutFor(plan.injection?.suffix ?? "");
   const runs = (name: string): boolean => statusesOf(pod).some((s) => s.name === name && s.state?.running);
   return plan.initWaits?.find(({ stage }) => runs(waiters[stage]))?.sidecars ?? [];
-}
-
-function unfinishedInitContainer({ pod }: Run): ContainerStatus | undefined {
-  return pod.status?.initContainerStatuses?.find(({ name, state, started }) =>
-    hasNativeSidecar(pod, name) ? !started : state?.terminated?.exitCode !== 0,
-  );
 }

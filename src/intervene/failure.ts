@@ -10,6 +10,7 @@ import { failedByItself } from "../observe/sidecar-exits.ts";
 import { isMadeNative } from "../plan/format.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { formatDuration, parseJson } from "../text.ts";
+import { confirmedAt } from "./confirmation.ts";
 import { describeMissedDeadline, mayFailAt, refusedWork, startDeadlineAt } from "./deadline.ts";
 
 /** When the controller fails a pod. It lowers the pod's activeDeadlineSeconds, and the kubelet stops every container. */
@@ -20,6 +21,12 @@ const podFailure = z.object({
   at: z.number(),
 });
 export type PodFailure = z.infer<typeof podFailure>;
+
+interface NextFailure {
+  failure?: PodFailure;
+  overdue?: boolean;
+  wakeAt?: number;
+}
 
 export const podFailureKey = "/pod";
 
@@ -33,7 +40,7 @@ function storedFailure(pod: Pod): PodFailure | undefined {
 }
 
 /** `stuck` are the sidecars for which no step of a rescue is left. */
-export function nextFailure(run: Run, stuck: Sidecar[], now: number): { failure?: PodFailure; wakeAt?: number } {
+export function nextFailure(run: Run, stuck: Sidecar[], now: number): NextFailure {
   const { pod } = run;
   if (hasEnded(pod) || isTerminating(pod) || jobHasEnded(run.job) || storedFailure(pod)) return {};
   const [first] = [
@@ -45,7 +52,9 @@ export function nextFailure(run: Run, stuck: Sidecar[], now: number): { failure?
     .map((failure) => (failure.at > 0 ? { ...failure, at: Math.max(failure.at, statusIsCurrentAt(run)) } : failure))
     .toSorted((a, b) => a.at - b.at);
   if (!first) return {};
-  return first.at <= now ? { failure: { ...first, at: now } } : { wakeAt: first.at };
+  const at = first.at > 0 && first.at <= now ? confirmedAt(run, now) : first.at;
+  if (at === "ask") return { overdue: true };
+  return at !== undefined && at <= now ? { failure: { ...first, at: now } } : { wakeAt: at };
 }
 
 /** The failure to report. Under Never, the agent's refusal can end the pod before the controller acts. */
@@ -70,16 +79,24 @@ function fatalSidecar(run: Run, sidecar: Sidecar): PodFailure[] {
       at,
     },
   ];
-  if (run.outcome?.code) return [];
   if (status && neverStarted(sidecar)) {
-    if (run.plan.waitsUntilDeadline && !run.outcome) return [];
-    return fail(`never ran: it ${describeState(status)}`, turnBeganAt(run.pod, sidecar) + run.plan.startTimeoutMs);
+    const at = patienceEndsAt(run, sidecar);
+    return at === undefined ? [] : fail(`never ran: it ${describeState(status)}`, at);
   }
+  if (run.outcome?.code) return [];
   // Wrapped primaries hear of it from the sidecar's agent, and end with its code.
   if (endedBy === "agent" && run.primaries.every((p) => p.plan.wrapped)) return [];
   const failed = exits.find((exit) => failedByItself(run, sidecar, exit) && !restartsOn(plan, exit.exitCode));
   const failsPodAnyway = run.outcome !== undefined && endedBy !== "kubelet";
   return failed && !failsPodAnyway ? fail(`failed with code ${describeCode(failed)}`, 0) : [];
+}
+
+/** For a sidecar that has to run and has not. A wrapped primary gives up on it too, and may be the first to. */
+function patienceEndsAt({ pod, plan, outcome, primaries }: Run, sidecar: Sidecar): number | undefined {
+  if (outcome?.code) {
+    return primaries.some(({ final }) => final?.agent.unmetWait?.sidecars.includes(sidecar.name)) ? 0 : undefined;
+  }
+  return plan.waitsUntilDeadline && !outcome ? undefined : turnBeganAt(pod, sidecar) + plan.startTimeoutMs;
 }
 
 /** No stand-in can let the primary start. The pod is failed only where it could have ended without tandem. */

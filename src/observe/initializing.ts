@@ -27,6 +27,12 @@ export function waiterNames({ plan }: Run): string[] {
   return plan.initWaits ? Object.values(layoutFor(plan.injection?.suffix ?? "").waiters) : [];
 }
 
+export function unfinishedInitContainer({ pod }: Run): ContainerStatus | undefined {
+  return pod.status?.initContainerStatuses?.find(({ name, state, started }) =>
+    hasNativeSidecar(pod, name) ? !started : state?.terminated?.exitCode !== 0,
+  );
+}
+
 /** Whether this native sidecar is itself what keeps the primary from starting. */
 export function blocksPrimary({ pod }: Run, { status }: Sidecar): boolean {
   // A container that runs and has not "started" is waiting for its startup probe.

@@ -2,6 +2,7 @@
 export const features = {
   "pod-level resources": { since: 34, usedBy: (spec) => spec.resources },
   "container restart rules": { since: 35, usedBy: (spec) => spec.containers.some((c) => c.restartPolicy) },
+  "a kubelet that reports generations": { since: 34, usedBy: () => false },
   hostnameOverride: { since: 35, usedBy: (spec) => spec.hostnameOverride },
   "image volumes": { since: 35, usedBy: (spec) => spec.volumes?.some((volume) => volume.image) },
 };

@@ -3,6 +3,7 @@ import { containerOf, statusOf } from "../../hack/lib/pods.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { answersTerm, awaits, commandless, countAttempt, shell } from "../../hack/lib/workloads.ts";
 import { allContainers } from "../../src/api/objects.ts";
+import { overdueAnnotation } from "../../src/names.ts";
 import { enforce } from "./admission-policy.ts";
 import {
   arrivesNative,
@@ -186,21 +187,65 @@ describe.concurrent("start-deadline", () => {
     },
   );
 
-  test("work that a node has not reported when its pod is failed is said to be interrupted", async ({
-    s,
-    onTestFinished,
-  }) => {
-    const initContainers = [shell("migrate", awaits("go"))];
-    const containers = [shell("p", `echo WORK BEGUN; ${answersTerm(143)}`)];
-    await s.create(make.job({ tandem: { "start-deadline": "45s" }, pod: { ...pod, initContainers }, containers }));
-    const held = await s.podWhere("the init container", (seen) => statusOf(seen, "migrate")?.state.running);
+  test.for([
+    ["an init container", shell("s", awaits("go"))],
+    [
+      "a native sidecar",
+      shell("s", answersTerm(0), {
+        ...arrivesNative,
+        startupProbe: { ...exec("[ -e /shared/go ]"), periodSeconds: 1, timeoutSeconds: 20, failureThreshold: 999 },
+      }),
+    ],
+  ] as const)(
+    "work that began behind %s on a node that is cut off is left alone",
+    async ([, held], { s, onTestFinished }) => {
+      await s.needs("a kubelet that reports generations");
+      const shape = {
+        pod: { ...pod, initContainers: [held] },
+        containers: [shell("p", `${awaits("finish")}; ${work}`)],
+      };
+      await s.create(make.job({ tandem: { "start-deadline": "45s" }, ...shape }));
+      const waiting = await s.podWhere("s to run", (seen) => statusOf(seen, "s")?.state.running);
+      const reconnect = await enforce(s, onTestFinished, ["pods/status"], "false");
+      await s.mark(waiting, "s", "go");
+      await s.podWhere(
+        "a slow node's time to pass",
+        ({ metadata }) => Date.now() - metadata.annotations[overdueAnnotation] > 20_000,
+      );
+      await reconnect();
+      await s.mark(await s.podWhere("p to run", (seen) => statusOf(seen, "p")?.state.running), "p", "finish");
+      await expectWorkDone(s);
+    },
+  );
+
+  // A kubelet that waits for a volume cannot report either, so this looks no different.
+  test("work that began on a node that never reported it is said to be interrupted", async ({ s, onTestFinished }) => {
+    const volumes = [{ name: "shared", secret: { secretName: "late" } }];
+    const containers = [shell("p", "echo WORK BEGUN; sleep 999")];
+    await s.create(make.job({ tandem: { "start-deadline": "45s" }, pod: { ...pod, volumes }, containers }));
+    await s.podWhere("its first status", ({ status }) => status.startTime);
     const reconnect = await enforce(s, onTestFinished, ["pods/status"], "false");
-    await s.mark(held, "migrate", "go");
+    await s.create({ apiVersion: "v1", kind: "Secret", metadata: { name: "late" } });
     await s.event("StartDeadlineExceeded");
     await reconnect();
     const ended = await s.ended();
-    expect([ended.condition, await ended.log("p")]).toEqual(["Failed", expect.stringContaining("WORK BEGUN")]);
+    expect([ended.condition, await ended.log("p")]).toEqual(["Failed", "WORK BEGUN\n"]);
     expect(await s.event("PrimaryInterrupted", "Job")).toContain("Check the work");
+  });
+
+  test("a policy that allows only a short activeDeadlineSeconds does not keep the pod", async ({
+    s,
+    onTestFinished,
+  }) => {
+    await s.needs("a kubelet that reports generations");
+    await enforce(
+      s,
+      onTestFinished,
+      ["pods"],
+      "!has(object.spec.activeDeadlineSeconds) || object.spec.activeDeadlineSeconds < 3600",
+    );
+    expect((await s.run({ tandem, containers: [{ ...p, ...unpullable }] })).condition).toBe("Failed");
+    expect(await s.event("RequestRefused")).toContain("makes its kubelet report");
   });
 
   test.for(["auto", "watch"])("work that has begun runs on past it (%s)", async (strategy, { s }) => {

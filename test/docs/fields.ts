@@ -36,8 +36,8 @@ export const atAdmission: [fields: string[], change: string][] = [
 
 const byOperator = [
   ["`ephemeralContainers`, a sidecar's `image`", "Later, for [a signal or a stand-in](#watch)", "all"],
-  ["`activeDeadlineSeconds`", "Later, 1 to fail the pod", "all"],
-  ["`status.tandem.job/relay`, `/rescue`, `/failed`", "Later, the operator's records", "all"],
+  ["`activeDeadlineSeconds`", "Later, to [confirm a late start](design.md#the-start-deadline) or fail the pod", "all"],
+  ["`status.tandem.job/relay`, `/rescue`, `/overdue`, `/failed`", "Later, the operator's records", "all"],
   ["The Job's `backoffLimit`", "[Raised](#retries) under `OnFailure`, with `status.tandem.job/` annotations", "all"],
 ];
 

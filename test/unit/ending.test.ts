@@ -134,6 +134,7 @@ describe("a sidecar that does not start or that fails", () => {
   const watched = { ...fail, strategy: "watch" };
   const ownSecret = { envFrom: [{ secretRef: { name: "db" } }] };
   const crashing = after(exited(1), waiting("CrashLoopBackOff"));
+  const gaveUp = exited(1, 10, "tandem: not-ready by=p attempt=1 after=9000 why=timeout for=s");
   const held = (s: object) => ({ states: { p: initializing, s } });
 
   test.for<[string, Case, string | undefined]>([
@@ -163,6 +164,16 @@ describe("a sidecar that does not start or that fails", () => {
     ],
     ["it is to count, and a native one never ran", { ...held(noImage), tandem: fail }, "SidecarFailed"],
     ["it is to count, and still has time", { ...held(noImage), tandem: fail, now: 59 }, undefined],
+    [
+      "it is to count, and the primary failed by itself",
+      { states: { p: exited(7), s: noImage }, tandem: watched },
+      undefined,
+    ],
+    [
+      "it is to count, and the primary's agent gave up on it",
+      { states: { p: gaveUp, s: noImage }, s: { command: ["x"] }, tandem: fail, now: 11 },
+      "SidecarFailed",
+    ],
     ["it is to count, and a watched one never ran", { states: { s: noImage }, tandem: watched }, "SidecarFailed"],
     [
       "it is to count, and a watched one crashed",
@@ -293,56 +304,6 @@ describe("a primary that exits with 0 at 10 s, as the pod may be getting a new s
     const states = { p: exited(0), ...given.states };
     const { events } = view({ containers: native, policy: "OnFailure", tandem: { primary: "p" }, ...given, states });
     expect(events.some(({ reason }) => reason === "PrimaryInterrupted")).toBe(isReported);
-  });
-});
-
-describe("a status that may be late, since the operator reached the API server only at 100 s", () => {
-  const withSidecar = (tandem: object = {}, s: object = {}) => ({
-    containers: [p, { name: "s", ...s }],
-    tandem: { primary: "p", ...tandem },
-  });
-  const acts = (given: View) => {
-    const { failure, steps } = view(given);
-    return failure?.reason ?? steps.find(({ kind }) => kind !== "wait")?.kind;
-  };
-
-  test.for<[string, View, string]>([
-    [
-      "the start deadline",
-      { containers: [p], tandem: { "start-deadline": "20s" }, states: { p: noSecret } },
-      "StartDeadlineExceeded",
-    ],
-    [
-      "a sidecar that holds the primary",
-      {
-        ...withSidecar({}, { envFrom: [{ secretRef: { name: "db" } }] }),
-        policy: "OnFailure",
-        states: { p: initializing, s: noSecret },
-      },
-      "StartDeadlineExceeded",
-    ],
-    [
-      "a sidecar that has to run",
-      { ...withSidecar({ strategy: "watch", "on-sidecar-failure": "fail" }), states: { p: running, s: noImage } },
-      "SidecarFailed",
-    ],
-    ["an idle stand-in", { ...withSidecar(), states: { p: initializing, s: noImage } }, "check"],
-  ])("is not acted on for 30 s: %s", ([, given, action]) => {
-    expect([129, 130].map((now) => acts({ ...given, connectedAt: 100, now }))).toEqual([undefined, action]);
-    expect(view({ ...given, connectedAt: 100, now: 101 }).wakeAt).toBe(130_000);
-  });
-
-  test("holds up neither a pod that has started since, nor a failure that the status shows", () => {
-    const status = { startTime: new Date(100_000).toISOString() };
-    const young = { containers: [p], tandem: { "start-deadline": "5s" }, states: { p: noSecret }, status };
-    const crashed = {
-      ...withSidecar({ strategy: "watch", "on-sidecar-failure": "fail" }),
-      states: { p: running, s: exited(3) },
-    };
-    expect([young, crashed].map((given) => acts({ ...given, connectedAt: 100, now: 108 }))).toEqual([
-      "StartDeadlineExceeded",
-      "SidecarFailed",
-    ]);
   });
 });
 
