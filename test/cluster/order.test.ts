@@ -151,6 +151,16 @@ describe.concurrent("the order of sidecars", () => {
     expect(await s.warnings()).toEqual([]);
   });
 
+  test("stop-last outlasts a sidecar whose stop begins late, behind its own postStart hook", async ({ s }) => {
+    const slow = { lifecycle: { postStart: exec(`${awaits("p-end")}; sleep 20`) } };
+    const p = shell("p", `${awaits("up")}; until ${reaches(8000)}; do sleep 0.2; done; touch /shared/p-end`);
+    const { condition, log } = await s.run({
+      tandem: { ...tandem, "stop-last": "last", "strategy/collector": "pkill", "grace/collector": "10s" },
+      containers: [p, shell("last", proxy), shell("collector", collector, slow)],
+    });
+    expect([condition, await log("collector")]).toEqual(["Complete", expect.stringContaining("flushed")]);
+  });
+
   test("sentinels keep their order through a retry, and match the primary's code", async ({ s }) => {
     const flushes = `trap 'sleep 2; ${reaches(8000)} && ${mark("flushed")}; exit 0' TERM; touch /shared/up; ${idle}`;
     const p = shell("p", `${countAttempt}; ${awaits("up")}; rm /shared/up; [ $n -gt 1 ] || exit 7; cat /shared/marks`);

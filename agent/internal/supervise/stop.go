@@ -24,16 +24,13 @@ func (s *sidecar) kubeletDeadline(calledAt time.Time) time.Time {
 	return in(s.plan.KubeletGrace(time.Since(calledAt)) - margin)
 }
 
-// awaitTurn returns when the sidecars that stop before this one have ended, or have had their time.
+// awaitTurn returns when the sidecars that stop before this one have ended. Only the kubelet's own stop cuts that short:
+// each of the others keeps its own grace period, however late that begins, and the pod cannot end before they have.
 func (s *sidecar) awaitTurn(o order) {
-	others := s.plan.StoppedBefore(s.run.Sidecar)
-	if len(others) == 0 {
+	if len(s.plan.StoppedBefore(s.run.Sidecar)) == 0 {
 		return
 	}
-	limit := in(skewOf(s.plan))
-	for _, other := range others {
-		limit = limit.Add(other.Grace.Duration() + signalReserve)
-	}
+	limit := never
 	if o.action == stopWithPod {
 		limit = s.kubeletDeadline(s.run.calledAt).Add(-signalReserve)
 	}
