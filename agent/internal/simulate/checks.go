@@ -89,6 +89,8 @@ func (p *pod) checkPresent(primary *run, c *container, mayTimeOut bool) {
 	waitMayEnd := mayTimeOut || slices.ContainsFunc(p.init, func(c *container) bool { return c.run != nil && c.run.hookFailed })
 	switch {
 	case p.kubelet.terminating != "" || p.kubelet.sandboxDied || p.restartsUnawaited(c):
+	case s != nil && s.exited && s.stop != "" && !p.kubelet.restartsOnFailure():
+		// The kubelet has ended it for good, whatever its code.
 	case s != nil && s.exited && s.stoppedByTandem() && !s.harmed && s.stop == "":
 		p.fail(promise, "%s starts while %s is away, which tandem stopped", primary.Name, c.Name)
 	case s != nil && s.app != nil && s.app.asked && !s.exited && !s.disturbed() && c.sidecar.StartupProbe == nil:
@@ -112,10 +114,10 @@ func (p *pod) restartsUnawaited(c *container) bool {
 
 // wouldStayAway says that the kubelet stopped a sidecar and dropped its restart, for a reason that is not tandem's init container.
 func (p *pod) wouldStayAway(s *run) bool {
-	if s.stop == newSandbox && (!s.isSeenToStop() || p.met["lost exit code"]) {
+	if s.stop == newSandbox && (!s.isSeenToStop() || p.met["lost exit code"] || p.met["killed after its ending"]) {
 		return true
 	}
-	return s.stop != "" && (s.forgotten || !p.kubelet.restartsOnFailure() || (s.app == nil || s.app.code == 0) && (s.stop != newSandbox || p.HadInitContainers))
+	return s.stop != "" && (s.forgotten || (s.app == nil || s.app.code == 0) && (s.stop != newSandbox || p.HadInitContainers))
 }
 
 // checkStop is called at the first step of a stop that a program notices.
@@ -147,13 +149,25 @@ func (p *pod) checkStop(r *run) {
 		}
 		first := c.run
 		// A sidecar that came after the primary's end is not in the order, nor one that is kept through a retry.
-		inOrder := r.decided == notYet || (first.began+slack < r.decided && (first.decided < r.decided+slack && first.decided != notYet ||
+		// The end of the pod may then reach the one that is kept a moment later.
+		sameCause := first.decided != notYet && first.decided < r.decided+slack && (first.stop == "" || first.stopBegan < r.decided || first.decided < first.stopBegan)
+		inOrder := r.decided == notYet || (first.began+slack < r.decided && (sameCause ||
 			(r.stop != "" && r.stopBegan+p.story.HookLate.Duration()+slack < r.decided) || p.primariesHaveEndedSince(first.began+slack)))
-		if inOrder && (!r.stopsWithPod() || (first.isSeenToStop() && !slices.ContainsFunc(p.primaries(), (*container).isRunning))) {
+		if inOrder && (!r.stopsWithPod() || (first.isSeenToStop() && !p.primaryOutlastsHook(r))) {
 			p.fail("the stop order holds", "%s is stopped while %s runs", r.Name, c.Name)
 		}
 	}
 }
+
+// primaryOutlastsHook says that a primary runs, or ran with no sign of its stop for as long as the sidecar's hook waits for one.
+func (p *pod) primaryOutlastsHook(r *run) bool {
+	return slices.ContainsFunc(p.primaries(), func(c *container) bool {
+		return c.isRunning() || (c.run != nil && c.run.stopsWithPod() && !c.run.isSeenToStop() && c.run.ended > r.stopBegan+p.skew())
+	})
+}
+
+// skew is how long a sidecar's hook waits for the primary's, by docs/agent.md.
+func (p *pod) skew() time.Duration { return min(3*time.Second, p.Plan.PodGrace.Duration()/3) }
 
 func (p *pod) primariesHaveEndedSince(at time.Duration) bool {
 	return !slices.ContainsFunc(p.primaries(), func(c *container) bool { return !p.kubelet.endedForGood(c) || c.run.ended < at || c.run.stop != "" })
@@ -161,6 +175,7 @@ func (p *pod) primariesHaveEndedSince(at time.Duration) bool {
 
 // noteEnding is called when a primary's agent has recorded how its attempt ended.
 func (p *pod) noteEnding(r *run) {
+	r.hasEnding = true
 	r.mustNotRepeat = r.app != nil && r.app.endedItself && r.app.code == 0 && r.stop == "" && !r.signalledByHand
 }
 
@@ -183,7 +198,7 @@ func (p *pod) checkExit(r *run) {
 }
 
 func (p *pod) hooksAreOnTime() bool {
-	return p.story.HookLate.Duration() < min(3*time.Second, p.Plan.PodGrace.Duration()/3)-slack || p.Plan.PodGrace == 0
+	return p.story.HookLate.Duration() < p.skew()-slack || p.Plan.PodGrace == 0
 }
 
 func (p *pod) hasLostASidecar() bool {
@@ -204,7 +219,8 @@ func (p *pod) checkProbeFailure(r *run) {
 	p.met["failed probe"] = true
 	// A probe that allows no failure races the command's start, at the end of the wait as it does without tandem.
 	age := p.now - r.began
-	races := age < slack || (age-p.Plan.StartTimeout.Duration()).Abs() < slack
+	isNear := func(end time.Duration) bool { return (age - end).Abs() < slack }
+	races := isNear(0) || isNear(p.Plan.StartTimeout.Duration()) || (p.Plan.WaitsUntilDeadline && isNear(p.Plan.StartDeadline.Duration()))
 	if r.wrapper != nil && r.app == nil && !races && r.stop == "" && p.kubelet.terminating == "" {
 		p.fail("the wait harms nobody", "%s fails a probe while tandem holds its command", r.Name)
 	}

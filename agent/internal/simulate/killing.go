@@ -99,7 +99,7 @@ func (k *kubelet) callHook(r *run, hook *Handler, latency time.Duration, isPreSt
 	}
 	args := agentArgs(hook.Exec.Command)
 	cannotRun := isPreStop && p.oneIn(p.story.HookFailsOneIn)
-	r.hookWorked = isPreStop && args != nil && !cannotRun && latency < min(3*time.Second, p.Plan.PodGrace.Duration()/3)-slack
+	r.hookWorked = isPreStop && args != nil && !cannotRun && latency < p.skew()-slack
 	p.after(latency, func() {
 		switch {
 		case hook.Sleep != nil:

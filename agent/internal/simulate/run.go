@@ -36,7 +36,7 @@ type run struct {
 	toldToStop           time.Duration
 	harmed, agentWasLost bool
 	signalledByHand      bool
-	hasRecord            bool
+	hasRecord, hasEnding bool
 	hookFailed           bool
 	// decided is when its agent decided to stop it.
 	decided time.Duration
@@ -75,6 +75,10 @@ func (r *run) signal(sig syscall.Signal) {
 
 func (r *run) killWhole() {
 	r.harmed = true
+	// The other agents then have a code that the kubelet never gets, as when the runtime loses one.
+	if r.hasEnding && !r.exited {
+		r.pod.met["killed after its ending"] = true
+	}
 	r.exit(state.KilledCode)
 }
 
