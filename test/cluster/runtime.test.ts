@@ -6,13 +6,20 @@ import { stateDir } from "../../hack/cluster/provider.ts";
 import { restart } from "../../hack/cluster/restart.ts";
 import { run, until } from "../../hack/lib/process.ts";
 import { answersTerm, awaits, job, shell } from "../../hack/lib/workloads.ts";
+import { rescueAnnotation } from "../../src/names.ts";
+import { exec, expectWorkDone, work } from "./parts.ts";
 import { test } from "./scenario.ts";
 
-test("a primary that exits while containerd is down works no more often than without tandem", async ({ s }) => {
-  // With containerd down, only the node's disk can tell a container to go on.
+/** While the runtime or the kubelet is down or blocked, only the node's disk reaches a container. */
+function sharedOnNode() {
   const folder = fs.mkdtempSync(join(fs.realpathSync(stateDir), "runtime-"));
   onTestFinished(() => fs.rmSync(folder, { recursive: true }));
-  const common = { job: { backoffLimit: 3 }, pod: { volumes: [{ name: "shared", hostPath: { path: folder } }] } };
+  return { folder, pod: { volumes: [{ name: "shared", hostPath: { path: folder } }] } };
+}
+
+test("a primary that exits while containerd is down works no more often than without tandem", async ({ s }) => {
+  const { folder, pod } = sharedOnNode();
+  const common = { job: { backoffLimit: 3 }, pod };
   const primary = (name: string) => shell("p", `echo up; ${awaits(s.namespace)}; echo ${name} >> /shared/work`);
   const managed = (name: string, policy: "Never" | "OnFailure") =>
     job({
@@ -36,9 +43,31 @@ test("a primary that exits while containerd is down works no more often than wit
   });
 
   for (const name of names) expect((await s.ended(name)).condition).toBe("Complete");
-  const work = fs.readFileSync(join(folder, "work"), "utf8").split("\n");
-  expect(names.map((name) => work.filter((line) => line === name).length)).toEqual([2, 2, 1]);
+  const lines = fs.readFileSync(join(folder, "work"), "utf8").split("\n");
+  expect(names.map((name) => lines.filter((line) => line === name).length)).toEqual([2, 2, 1]);
   await until("an event to name the cause", async () =>
     (await s.events()).some(({ message }) => message.includes("the container runtime lost the real code")),
   );
+});
+
+// The new kubelet never calls the hook again, so the agent that the hook starts has to be there already.
+test("a kubelet that restarts during a sidecar's own postStart hook does not cost it its agent", async ({ s }) => {
+  const { folder, pod } = sharedOnNode();
+  const names = ["pkill", "native"];
+  for (const name of names) {
+    const lifecycle = { postStart: exec(`touch /shared/${name}; ${awaits("restarted")}`) };
+    const sidecar = shell("s", answersTerm(0), { lifecycle, readinessProbe: exec("true") });
+    await s.create(
+      job({ name, pod, tandem: { primary: "p", strategy: name }, containers: [sidecar, shell("p", work)] }),
+    );
+  }
+  await until("the hooks to run", () => names.every((name) => fs.existsSync(join(folder, name))));
+  await restart("kubelet");
+  fs.writeFileSync(join(folder, "restarted"), "");
+
+  for (const name of names) {
+    const ended = await expectWorkDone(s, name);
+    expect(ended.pod.metadata.annotations[rescueAnnotation]).toBeUndefined();
+    expect([await ended.log("p"), await ended.log("s")]).toEqual(["WORK DONE\n", expect.stringContaining("got TERM")]);
+  }
 });

@@ -4,11 +4,13 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { root } from "../../hack/lib/process.ts";
 import { type Shape, template } from "../../hack/lib/workloads.ts";
+import { allContainers } from "../../src/api/objects.ts";
 import { restartsPerRetry, wantedBackoffLimit } from "../../src/backoff/limit-record.ts";
+import { inject } from "../../src/inject/inject.ts";
 import { restartCodes, restartsOn } from "../../src/plan/restarts.ts";
 import { risks } from "../../src/plan/risks.ts";
 import { standInCommands } from "../../src/plan/stand-in.ts";
-import { injected, seed, tryInject } from "../support/planning.ts";
+import { injected, options, seed, tryInject } from "../support/planning.ts";
 
 const c = (name: string, more: object = {}) => ({ name, command: ["x"], ...more });
 const rule = (operator: string, values: number[], action = "Restart") => ({ action, exitCodes: { operator, values } });
@@ -59,6 +61,16 @@ describe("the plan", () => {
       fault,
       problems: [expect.stringContaining(message)],
     });
+  });
+
+  test.for([
+    ["an installer", c("p")],
+    ["an installer and a waiter", { name: "p" }],
+  ] as const)("a second pass does not count %s of tandem's against the limit of containers", ([, primary]) => {
+    const others = Array.from({ length: 199 }, (_, n) => c(`c${n}`));
+    const { pod } = injected({ tandem: { primary: "p", "ready/c0": "8000" }, containers: [primary, ...others] });
+    expect(allContainers(pod.spec).length).toBeGreaterThan(200);
+    expect(inject(pod, {}, options)).toMatchObject({ kind: "injected", plan: { warnings: [] } });
   });
 
   test("a pod whose only sidecar is native already keeps its spec", () => {
