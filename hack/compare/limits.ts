@@ -116,6 +116,23 @@ export const limits: Limit[] = [
     isVisible: always,
   },
   {
+    name: "pkill's sidecar restarts after each stop, where no stand-in can run its command",
+    priceOf: "wrapping",
+    // The Job fails once the restarts have used up its limit, which back-off can put off for minutes.
+    explains: ["never ends", "false failure"],
+    applies: (recipe, annotated) =>
+      recipe.policy === "OnFailure" &&
+      annotated.work === 1 &&
+      annotated.reasons.includes("SidecarStuck") &&
+      someSidecar(
+        recipe,
+        annotated,
+        ({ strategy, onTerm, command }, { native, codes }) =>
+          strategy === "pkill" && command === "own" && !native && onTerm !== "exits with 0" && codes.some(Boolean),
+      ),
+    isVisible: always,
+  },
+  {
     name: "the wait for sidecars counts against the deadline",
     priceOf: "holding",
     explains: ["work lost", "fewer attempts", "false failure", "another code"],

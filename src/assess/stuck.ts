@@ -136,7 +136,7 @@ function whyLingering(run: Run, sidecar: Sidecar, tried: Method[]): Diagnosis {
   if (keepsRestarting(run, sidecar)) {
     return {
       cause: `answers each stop with code ${exits.at(-1)?.exitCode} and is restarted`,
-      fix: `Delete the Job, and set strategy.${domain}/${name} to sentinel or native for later runs.`,
+      fix: `Delete the Job, and set strategy.${domain}/${name} to sentinel, native or watch for later runs.`,
     };
   }
   const failed = wouldRepeatWork(run);

@@ -45,6 +45,11 @@ const atLimits = {
     sidecar: { strategy: "pkill" },
   },
   "pkill keeps the sidecar's own code": { sidecar: { strategy: "pkill", onTerm: "exits with 143" } },
+  "pkill's sidecar restarts after each stop, where no stand-in can run its command": {
+    policy: "OnFailure",
+    backoffLimit: 1,
+    sidecar: { strategy: "pkill", onTerm: "exits with 143", command: "own" },
+  },
   "the wait for sidecars counts against the deadline": {
     ending: "short deadline",
     startTimeoutSeconds: 600,

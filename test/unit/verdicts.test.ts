@@ -133,6 +133,14 @@ describe("the comparison's verdict", () => {
       miss: { traits: { sidecar: { strategy: "pkill" } }, harms: "false failure" },
     },
     {
+      traits: { policy: "OnFailure", sidecar: { strategy: "pkill", onTerm: "carries on", command: "own" } },
+      change: { settled: false, reasons: ["SidecarStuck"], ...seen({ codes: [137] }), ...cure },
+      miss: {
+        traits: { policy: "OnFailure", sidecar: { strategy: "pkill", onTerm: "carries on" } },
+        harms: "never ends",
+      },
+    },
+    {
       traits: { ending: "short deadline" },
       change: { ...unstarted, condition: "Failed", ...cure },
       miss: { traits: {}, harms: "work lost, false failure, fewer attempts" },
