@@ -5,6 +5,7 @@ import {
   interrupted,
   isHealthy,
   isProbed,
+  isWatched,
   neverRuns,
   type Recipe,
   runsOnce,
@@ -53,7 +54,8 @@ const staysUp = (behaviour: Behaviour): boolean =>
   isHealthy(behaviour) || behaviour === "needs the primary" || behaviour === "never ready";
 
 const hasSteadySentinel = (recipe: Recipe, annotated: Outcome): boolean =>
-  someSidecar(recipe, annotated, (s, { wrapped }) => wrapped && staysUp(s.behaviour));
+  recipe.graceSeconds > 0 &&
+  someSidecar(recipe, annotated, (s, { wrapped }) => wrapped && !isWatched(recipe, s) && staysUp(s.behaviour));
 
 const longestHeadStartSeconds = 20;
 

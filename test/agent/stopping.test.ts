@@ -12,6 +12,20 @@ describe.runIf(canRunAgent).concurrent("a primary that answers a stop with 0", (
     expect((await box.run("p", `kill -0 ${sidecar.child.pid} && echo worked`).done()).stdout).toBe("worked\n");
   });
 
+  test.for<[string, (plan: any) => unknown]>([
+    ["is under watch", (plan) => (plan.sidecars[0].forWatch = true)],
+    ["has no grace period", (plan) => (plan.podGraceMs = 0)],
+  ])("ends with 143 if the sentinel %s, since no hook would show its stop", async ([, change], { box }) => {
+    box.plan({ policy: "OnFailure" });
+    box.amend(change);
+    box.run("s", stays);
+    await box.appears("state/sidecar.s");
+    const primary = box.run("p", answersTerm(0));
+    await box.appears("up");
+    primary.child.kill("SIGTERM");
+    expect(await primary.code).toBe(143);
+  });
+
   test.for([
     ["OnFailure", true, 143],
     ["OnFailure", false, 0],

@@ -7,6 +7,7 @@ import { type Scenario, test } from "./scenario.ts";
 const tandem = { primary: "p" };
 const retries = { policy: "OnFailure", job: { backoffLimit: 6 } } as const;
 const sidecar = shell("s", answersTerm(0));
+const ownCommand = { ...sidecar, command: ["busybox", "sh", "-c", answersTerm(0)] };
 const proxy = `trap 'exit 0' TERM; ${listens(8000)} ${idle}`;
 const checkpoints = `[ -e /shared/half ] && { echo WORK DONE; exit 0; }; trap 'touch /shared/half; exit 0' TERM; echo started; ${idle}`;
 
@@ -57,11 +58,18 @@ describe.concurrent("a 0 that answers a stop is not finished work", () => {
     await expectLogged(s, "p", "WORK DONE");
     expect(await s.warnings()).not.toContain("PrimaryInterrupted");
   });
+
+  test("when the sandbox dies, beside a sidecar that watch wraps and whose own preStop hook puts off its signal", async ({
+    s,
+  }) => {
+    const watched = { ...ownCommand, name: "w", lifecycle: { preStop: { sleep: { seconds: 10 } } } };
+    const containers = [watched, shell("p", checkpoints), commandless("s", proxy)];
+    await loseSandbox(s, { "ready/s": "8000", "strategy/w": "watch" }, containers);
+    await expectLogged(s, "p", "WORK DONE");
+  });
 });
 
 describe.concurrent("a primary that is not wrapped and answers a lost sandbox with 0 is reported", () => {
-  const ownCommand = { ...sidecar, command: ["busybox", "sh", "-c", answersTerm(0)] };
-
   test.for([
     ["beside a sidecar that tandem made native", {}, [shell("p", checkpoints), commandless("s", proxy)]],
     ["where it has no command", {}, [commandless("p", checkpoints), sidecar]],

@@ -183,6 +183,8 @@ describe("the comparison's verdict", () => {
     const change = { wrapped: true, firstCode: 143 };
     expect(judge(hangs, without, { ...change, ...seen({ wrapped: true }) })).toBe("another code");
     expect(judge(hangs, without, { ...change, ...seen({ native: true }) })).toBe(limits[1]?.name);
+    for (const noHook of [{ graceSeconds: 0 }, { sidecar: { strategy: "watch" } }])
+      expect(judge({ ...hangs, ...noHook }, without, { ...change, ...seen({ wrapped: true }) })).toBe(limits[1]?.name);
   });
 
   test("a held pod is at the same limit once the operator has failed it", () => {

@@ -167,10 +167,13 @@ func (r *primary) ending(code int) state.Ending {
 }
 
 // isStoppedAlone says whether a sentinel has run on undisturbed for as long as its own stop could be late.
-// No other agent gets the runtime's signal, so it would miss a stop that comes with no hook.
+// Only one that gets both the kubelet's hook and the runtime's signal is sure to see that stop: the hook can fail,
+// and the signal can be late or unusual.
 func (r *primary) isStoppedAlone(signalled time.Time) bool {
 	disturbed := func(s state.SidecarState) bool { return s.Held && (s.Record.Called || s.Record.Signalled) }
-	runs := func(s state.SidecarState) bool { return s.Strategy == "sentinel" && s.Held && s.Record.StopBegan == 0 }
+	runs := func(s state.SidecarState) bool {
+		return s.Strategy == "sentinel" && s.HasStopHook() && r.plan.PodGrace > 0 && s.Held && s.Record.StopBegan == 0
+	}
 	if r.attempt.Signalled == 0 {
 		signalled = time.Now()
 	}
