@@ -98,7 +98,7 @@ function drawPodOptions(dice: Dice, sidecars: string[]): Options {
 
 function drawSidecarOptions(dice: Dice, name: string, port: number): Options {
   return drawOptions(dice, [
-    [`strategy/${name}`, 0.25, ["pkill", "pkill", "native"]],
+    [`strategy/${name}`, 0.3, ["pkill", "pkill", "pkill", "native", "native", "watch"]],
     [`on-retry/${name}`, 0.15, ["keep", "keep", "restart"]],
     [`signal/${name}`, 0.15, ["USR1", "TERM"]],
     [`delay/${name}`, 0.15, ["2s", "8s", "40s"]],

@@ -201,9 +201,11 @@ func (p *pod) hooksAreOnTime() bool {
 	return p.story.HookLate.Duration() < p.skew()-slack || p.Plan.PodGrace == 0
 }
 
+// hasLostASidecar counts one that is only just back, since its agent may have had no chance to say so.
 func (p *pod) hasLostASidecar() bool {
 	return slices.ContainsFunc(p.usual, func(c *container) bool {
-		return c.sidecar != nil && (c.runs == 0 || c.program.Pull > 0 || c.run.exited || c.run.agentWasLost || c.run.app == nil || c.run.app.exited)
+		return c.sidecar != nil && (c.runs == 0 || c.program.Pull > 0 || c.run.exited || c.run.agentWasLost || c.run.app == nil || c.run.app.exited ||
+			(c.runs > 1 && p.now-c.run.began < slack))
 	})
 }
 
