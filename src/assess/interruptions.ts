@@ -7,14 +7,32 @@ import type { PodEvent } from "./pod-event.ts";
 
 /**
  * The kubelet stops every container to make a new sandbox. In a pod with an init container, it does not run one again that
- * answered with 0. A wrapped primary turns that 0 into 143. For any other, tandem can only say what may have happened.
+ * answered with 0. A wrapped container turns that 0 into 143. For any other, tandem can only say what may have happened.
  */
 export function interruptedBySandbox(run: Run): PodEvent[] {
   if (!run.injected || !run.plan.addsInitContainers || isTerminating(run.pod)) return [];
+  return [...lostPrimaries(run), ...lostSidecars(run)];
+}
+
+const cure = `To avoid this, set ${domain}/strategy: watch. If that wraps a sidecar, also run the operator with --agent-delivery=image-volume.`;
+
+function lostPrimaries(run: Run): PodEvent[] {
   return run.primaries.flatMap(({ name, plan, final }): PodEvent[] => {
     if (plan.wrapped || final?.exitCode !== 0 || !restartsOn(plan, 143) || !beganAnewSince(run, final.at)) return [];
-    const message = `The pod got a new sandbox as ${name} exited with 0, so its work may be unfinished. The kubelet does not run it again, because tandem added an init container. Check the work. To avoid this, set ${domain}/strategy: watch. If that wraps a sidecar, also run the operator with --agent-delivery=image-volume.`;
+    const message = `The pod got a new sandbox as ${name} exited with 0, so its work may be unfinished. The kubelet does not run it again, because tandem added an init container. Check the work. ${cure}`;
     return [{ reason: "PrimaryInterrupted", key: name, message, at: final.at }];
+  });
+}
+
+function lostSidecars(run: Run): PodEvent[] {
+  // One that ended long before a primary's attempt did has finished by itself.
+  const endedWithAttempt = (at: number): boolean =>
+    run.primaries.some(({ exits }) => exits.some((exit) => Math.abs(exit.at - at) <= run.plan.podGraceMs + 2000));
+  return run.sidecars.flatMap(({ name, plan, final, endedBy }): PodEvent[] => {
+    if (run.outcome || endedBy === "kubelet" || final?.exitCode !== 0 || !restartsOn(plan, 143)) return [];
+    if (!endedWithAttempt(final.at) || !beganAnewSince(run, final.at)) return [];
+    const message = `The pod got a new sandbox as ${name} exited with 0. The kubelet does not run it again, because tandem added an init container, so the retry lacks it. ${cure}`;
+    return [{ reason: "SidecarFailed", key: `${name} sandbox`, message, at: final.at }];
   });
 }
 

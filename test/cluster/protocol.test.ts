@@ -1,6 +1,7 @@
 import { describe, expect } from "vitest";
 import { statusOf } from "../../hack/lib/pods.ts";
 import { answersTerm, commandless, idle, job, listens, reaches, type Shape, shell } from "../../hack/lib/workloads.ts";
+import { awaitsProxy } from "./parts.ts";
 import { killSandbox } from "./sandbox.ts";
 import { type Scenario, test } from "./scenario.ts";
 
@@ -77,6 +78,34 @@ describe.concurrent("a primary that is not wrapped and answers a lost sandbox wi
   ] as const)("%s", async ([, options, containers], { s }) => {
     await loseSandbox(s, options, [...containers]);
     expect(await s.event("PrimaryInterrupted", "Job")).toMatch(/work may be unfinished.*strategy: watch/);
+  });
+});
+
+describe.concurrent("a sidecar under watch that answers a lost sandbox with 0", () => {
+  const saves = `trap 'touch /shared/half; exit 143' TERM; echo started; ${idle}`;
+  const p = shell("p", `[ -e /shared/half ] && { ${awaitsProxy}; echo WORK DONE; exit 0; }; ${awaitsProxy}; ${saves}`);
+  const wrapped = { ...sidecar, command: ["busybox", "sh", "-c", proxy] };
+
+  test("is back for the retry, where watch has wrapped it", async ({ s }) => {
+    await loseSandbox(s, { strategy: "watch" }, [p, wrapped]);
+    expect((await expectLogged(s, "p", "WORK DONE")).restarts).toEqual({ p: 1, s: 1 });
+  });
+
+  test("is reported, where it runs as written beside a wrapped one", async ({ s }) => {
+    await loseSandbox(s, { strategy: "watch" }, [shell("w", answersTerm(0)), p, wrapped]);
+    expect(await s.warning(/as w exited with 0/)).toMatch(/the retry lacks it.*image-volume/);
+  });
+
+  test("keeps its 0 when it is the primary that signals it", async ({ s }) => {
+    const stopsIt = `for id in $$(pidof tandem-agent); do kill $id; done; while ${reaches(8000)}; do sleep 0.2; done`;
+    const containers = [shell("p", `${awaitsProxy}; ${stopsIt}; echo WORK DONE`), wrapped];
+    const shape = {
+      tandem: { ...tandem, strategy: "watch" },
+      ...retries,
+      pod: { shareProcessNamespace: true },
+      containers,
+    };
+    expect((await expectRun(s, shape, "p", "WORK DONE")).restarts).toEqual({ p: 0, s: 0 });
   });
 });
 

@@ -305,6 +305,23 @@ describe("a primary that exits with 0 at 10 s, as the pod may be getting a new s
     const { events } = view({ containers: native, policy: "OnFailure", tandem: { primary: "p" }, ...given, states });
     expect(events.some(({ reason }) => reason === "PrimaryInterrupted")).toBe(isReported);
   });
+
+  test.for<[string, object, boolean]>([
+    ["the primary is retried", {}, true],
+    ["the primary has ended for good", { p: exited(0) }, false],
+    ["the sandbox is the same", { "tandem-install": ran(0, 0) }, false],
+    [
+      "it had finished long before",
+      { p: after(exited(143, 99), running), "tandem-install": after(ran(0, 0), ran(99, 99)) },
+      false,
+    ],
+  ])("a watched sidecar does so too, and %s", ([, change, isReported]) => {
+    const states = { p: after(exited(143), running), s: running, w: exited(0), ...installedAgain, ...change };
+    const containers = [...relayed, { name: "w" }];
+    const { events } = view({ containers, policy: "OnFailure", tandem: { primary: "p", strategy: "watch" }, states });
+    const reported = events.filter(({ reason }) => reason === "SidecarFailed").map(({ message }) => message);
+    expect(reported).toEqual(isReported ? [expect.stringContaining("as w exited with 0")] : []);
+  });
 });
 
 test.for([

@@ -174,6 +174,8 @@ func (a *agent) OwnContainer() (system.Processes, error) {
 	return a.run.app, nil
 }
 
+func (a *agent) IsPIDOne() bool { return a == a.run.wrapper && !a.pod.Spec.ShareProcessNamespace }
+
 func (a *agent) InStandIn() bool { return false }
 
 func (a *agent) Detach(verb, name string) (kill func(), err error) {

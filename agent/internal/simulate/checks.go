@@ -181,6 +181,10 @@ func (p *pod) noteEnding(r *run) {
 
 // checkExit is called as a container exits.
 func (p *pod) checkExit(r *run) {
+	if r.sidecar != nil && r.sidecar.ForWatch && r.code == 0 && r.app != nil && !r.app.endedItself && !r.stoppedByTandem() && p.staysAwayForInit(r) &&
+		r.toldToStop != notYet && r.program.StopSignal != int(syscall.SIGUSR1) && !p.Spec.ShareProcessNamespace {
+		p.fail("no attempt loses a sidecar", "%s answers the stop with 0, and tandem's init container keeps it from running again", r.Name)
+	}
 	if r.primary == nil || !r.primary.Wrapped || r.harmed || (p.Plan.OnSidecarFailure == "fail" && p.hasLostASidecar()) {
 		return
 	}
@@ -188,13 +192,18 @@ func (p *pod) checkExit(r *run) {
 	switch {
 	case r.code == 0 && r.app == nil && !r.workDone:
 		p.fail("Complete implies the work", "%s exits with 0 and has not run its command", r.Name)
-	case r.code == 0 && answered && !r.signalledByHand && r.stop == newSandbox && p.kubelet.restartsOnFailure() && !p.HadInitContainers && len(p.init) > 0 && p.hooksAreOnTime():
+	case r.code == 0 && answered && !r.signalledByHand && p.staysAwayForInit(r) && p.hooksAreOnTime():
 		p.fail("Complete implies the work", "%s answers the stop with 0, and tandem's init container keeps it from running again", r.Name)
 	case r.app == nil && !r.workDone && r.stop == "" && !r.signalledByHand && !p.refused:
 		p.fail("the primary has its attempts", "%s ends without running its command, and nothing stopped it", r.Name)
 	case r.app != nil && r.code != r.app.code && !(r.app.code == 0 && r.code == 143 && (r.stop != "" || r.signalledByHand) && p.Plan.AddsInitContainers):
 		p.fail("the outcome is the primary's", "%s exits with %d after its command's %d", r.Name, r.code, r.app.code)
 	}
+}
+
+// staysAwayForInit says that the kubelet would run the container again after a 0, were it not for tandem's init containers.
+func (p *pod) staysAwayForInit(r *run) bool {
+	return r.stop == newSandbox && p.kubelet.restartsOnFailure() && !p.HadInitContainers && len(p.init) > 0
 }
 
 func (p *pod) hooksAreOnTime() bool {

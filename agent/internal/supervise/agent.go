@@ -84,6 +84,10 @@ func mayStop(sig syscall.Signal) bool {
 	return sig != syscall.SIGWINCH && sig != syscall.SIGCONT && sig != syscall.SIGTSTP && sig != syscall.SIGPIPE
 }
 
+func isUsualStop(sig syscall.Signal) bool {
+	return sig == syscall.SIGTERM || sig == syscall.SIGINT || sig == syscall.SIGQUIT
+}
+
 // killLeftovers does what the end of the container's own process namespace did before tandem shared it. CRI-O does not.
 func (a *agent) killLeftovers(processes system.Processes) {
 	if processes != nil && a.plan.SharesProcesses() {

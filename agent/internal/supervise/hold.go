@@ -82,8 +82,7 @@ func (a *agent) hold(w *waiter, givesUp func() bool) opening {
 // stopsHold says whether a signal ends a container whose command has not started. The command might have ignored
 // a HUP or a USR1, so where the kubelet announces its stops by a hook, only the usual stop signals count without one.
 func stopsHold(p *plan.Plan, sig syscall.Signal, hookWasCalled bool) bool {
-	usual := sig == syscall.SIGTERM || sig == syscall.SIGINT || sig == syscall.SIGQUIT
-	return usual || (mayStop(sig) && (hookWasCalled || !p.RunsStopHooks()))
+	return isUsualStop(sig) || (mayStop(sig) && (hookWasCalled || !p.RunsStopHooks()))
 }
 
 func (a *agent) stoppedInHold(sig syscall.Signal) (code int) {

@@ -72,12 +72,22 @@ func (s *sentinel) supervise(command []string) int {
 		return s.stop(o)
 	}
 	code := s.processes.Code()
-	if code == 0 && (s.terminated || s.record.Called) && s.run.RestartOn.Has(terminatedCode) && !s.run.ForWatch {
+	if code == 0 && s.mustComeBack() && s.run.RestartOn.Has(terminatedCode) {
 		s.Log("%s was stopped while the primary runs; exiting with %d instead of 0 so that it is restarted", s.run.Name, terminatedCode)
 		s.AppendMessage(s.run.MessagePath, "own-exit=0")
 		return terminatedCode
 	}
 	return code
+}
+
+// mustComeBack says that the sidecar has answered a stop after which the kubelet might not restart a 0.
+// Under watch it keeps its 0, unless tandem's init container would keep it out of a new sandbox. In a shared
+// process namespace the signal may be the primary's own, and a sandbox that dies kills all containers anyway.
+func (s *sentinel) mustComeBack() bool {
+	if s.run.ForWatch {
+		return s.terminated && s.plan.AddsInitContainers && s.IsPIDOne()
+	}
+	return s.terminated || s.record.Called
 }
 
 // awaitEarlierSidecars lets the sidecars that stop last come up first. The primary waits for them too, and reports on it.
@@ -120,7 +130,8 @@ func (s *sentinel) serve() {
 			s.stopSignal = sig
 		default:
 			s.processes.Signal(sig)
-			s.terminated = s.terminated || sig == syscall.SIGTERM
+			// Under watch, no hook announces an image's own stop signal.
+			s.terminated = s.terminated || sig == syscall.SIGTERM || (s.run.ForWatch && isUsualStop(sig))
 			if mayStop(sig) && !s.record.Signalled {
 				s.record.Signalled = true
 				s.save()

@@ -54,6 +54,8 @@ func (l *Linux) Start(command []string) Processes { return l.wrapper.Start(comma
 
 func (l *Linux) OwnContainer() (Processes, error) { return process.FindOwn() }
 
+func (l *Linux) IsPIDOne() bool { return os.Getpid() == 1 }
+
 func (l *Linux) InStandIn() bool {
 	_, err := os.Stat("/" + plan.AgentName)
 	return err == nil

@@ -24,6 +24,8 @@ type System interface {
 	Start(command []string) Processes
 	// OwnContainer finds the processes that the agent runs beside.
 	OwnContainer() (Processes, error)
+	// IsPIDOne says that the agent itself is, so that no other container can signal it.
+	IsPIDOne() bool
 	// InStandIn says that the container's image has been replaced with the agent's.
 	InStandIn() bool
 
