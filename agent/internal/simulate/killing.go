@@ -71,6 +71,8 @@ func (k *kubelet) killContainer(t *thread, r *run, why string, outlasts []*conta
 	if hook := r.Lifecycle.PreStop; hook != nil && grace > 0 {
 		call := k.callHook(r, hook, 20*time.Millisecond+p.between(0, p.story.HookLate.Duration()), true)
 		spend(func() bool { return call.done })
+		// A deletion's short grace period can be over before the hook has started.
+		r.hookWorked = r.hookWorked && p.now >= call.began
 		p.checkPreStop(r, call)
 	}
 	spend(func() bool { return !slices.ContainsFunc(outlasts, (*container).isRunning) })
