@@ -163,7 +163,8 @@ export const limits: Limit[] = [
   {
     name: "a sidecar that tandem made native hangs, and as PID 1 cannot be killed for its startup probe",
     priceOf: "moving",
-    explains: ["never ends", "work lost"],
+    // The generated primary waits for it in its first attempt.
+    explains: ["never ends", "work lost", "fewer attempts"],
     applies: (recipe, annotated) =>
       annotated.attempts.length > 0 &&
       !annotated.sharesProcesses &&

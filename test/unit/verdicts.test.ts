@@ -187,6 +187,12 @@ describe("the comparison's verdict", () => {
       expect(judge({ ...hangs, ...noHook }, without, { ...change, ...seen({ wrapped: true }) })).toBe(limits[1]?.name);
   });
 
+  test("a hung native sidecar is the same limit in a Job that would have failed", () => {
+    const traits = { ...fails, sidecar: { behaviour: "hangs once", onTerm: "carries on" } };
+    const change = { ...attempts([]), condition: undefined, settled: false, ...seen({ native: true }), ...cure };
+    expect(judge(traits, failedThrice, change)).toBe(limits.at(-2)?.name);
+  });
+
   test("a held pod is at the same limit once the operator has failed it", () => {
     const { traits, change } = atLimits.at(-1) as any;
     expect(judge(traits, worked, { ...change, settled: true, condition: "Failed" })).toBe(limits.at(-1)?.name);
