@@ -152,8 +152,12 @@ describe.concurrent("the order of sidecars", () => {
   });
 
   test("stop-last outlasts a sidecar whose stop begins late, behind its own postStart hook", async ({ s }) => {
-    const slow = { lifecycle: { postStart: exec(`${awaits("p-end")}; sleep 20`) } };
-    const p = shell("p", `${awaits("up")}; until ${reaches(8000)}; do sleep 0.2; done; touch /shared/p-end`);
+    const slow = { lifecycle: { postStart: exec(`touch /shared/hooked; ${awaits("p-end")}; sleep 20`) } };
+    // The hook runs once the sidecar's agent has its record, which is what puts the sidecar in the order.
+    const p = shell(
+      "p",
+      `${awaits("hooked")}; ${awaits("up")}; until ${reaches(8000)}; do sleep 0.2; done; touch /shared/p-end`,
+    );
     const { condition, log } = await s.run({
       tandem: { ...tandem, "stop-last": "last", "strategy/collector": "pkill", "grace/collector": "10s" },
       containers: [p, shell("last", proxy), shell("collector", collector, slow)],
