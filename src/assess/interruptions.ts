@@ -25,11 +25,12 @@ function lostPrimaries(run: Run): PodEvent[] {
 }
 
 function lostSidecars(run: Run): PodEvent[] {
-  // One that ended long before a primary's attempt did has finished by itself.
+  const retried = run.primaries.flatMap(({ exits, final }) => exits.filter((exit) => exit !== final));
+  // One that ended long before such an attempt did has finished by itself.
   const endedWithAttempt = (at: number): boolean =>
-    run.primaries.some(({ exits }) => exits.some((exit) => Math.abs(exit.at - at) <= run.plan.podGraceMs + 2000));
+    retried.some((exit) => Math.abs(exit.at - at) <= run.plan.podGraceMs + 2000);
   return run.sidecars.flatMap(({ name, plan, final, endedBy }): PodEvent[] => {
-    if (run.outcome || endedBy === "kubelet" || final?.exitCode !== 0 || !restartsOn(plan, 143)) return [];
+    if (endedBy === "kubelet" || final?.exitCode !== 0 || !restartsOn(plan, 143)) return [];
     if (!endedWithAttempt(final.at) || !beganAnewSince(run, final.at)) return [];
     const message = `The pod got a new sandbox as ${name} exited with 0. The kubelet does not run it again, because tandem added an init container, so the retry lacks it. ${cure}`;
     return [{ reason: "SidecarFailed", key: `${name} sandbox`, message, at: final.at }];

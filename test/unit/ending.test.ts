@@ -308,6 +308,7 @@ describe("a primary that exits with 0 at 10 s, as the pod may be getting a new s
 
   test.for<[string, object, boolean]>([
     ["the primary is retried", {}, true],
+    ["the retry is over by the time that the operator looks", { p: after(exited(143), exited(0, 12)) }, true],
     ["the primary has ended for good", { p: exited(0) }, false],
     ["the sandbox is the same", { "tandem-install": ran(0, 0) }, false],
     [
