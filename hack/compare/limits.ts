@@ -161,6 +161,17 @@ export const limits: Limit[] = [
     isVisible: always,
   },
   {
+    name: "a native sidecar that comes up unseen as its wait ends gives way to the stand-in",
+    priceOf: "moving",
+    explains: ["sidecar absent"],
+    applies: (recipe, annotated) =>
+      annotated.attempts.slice(1).every(({ missed }) => missed.length === 0) &&
+      missedSidecars(recipe, annotated).every(({ name }) =>
+        annotated.warnings.some((message) => message.startsWith(`${name} was running when tandem replaced its image`)),
+      ),
+    isVisible: always,
+  },
+  {
     name: "a sidecar that tandem made native hangs, and as PID 1 cannot be killed for its startup probe",
     priceOf: "moving",
     // The generated primary waits for it in its first attempt.

@@ -6,7 +6,13 @@ import { codeWasLost, describeCode } from "../observe/exit-codes.ts";
 import { primaryHasStarted } from "../observe/initializing.ts";
 import { type Method, stepsTaken } from "../observe/rescue-journal.ts";
 import { type Exit, failsGoodWork, isTerminating, type Run, type Sidecar } from "../observe/run.ts";
-import { answerToStop, failedByItself, isCleanAnswer, sigkillCode } from "../observe/sidecar-exits.ts";
+import {
+  answerToStop,
+  failedByItself,
+  gaveWayToStandIn,
+  isCleanAnswer,
+  sigkillCode,
+} from "../observe/sidecar-exits.ts";
 import { parseAgentMessage } from "../observe/termination-message.ts";
 import { formatDuration, printable } from "../text.ts";
 import { type PodEvent, restartCure } from "./pod-event.ts";
@@ -16,6 +22,7 @@ export function sidecarEvents(run: Run, sidecar: Sidecar): PodEvent[] {
     ...sidecar.exits.flatMap((exit) => [...killed(run, sidecar, exit), ...failed(run, sidecar, exit)]),
     ...stopFailed(run, sidecar),
     ...restarted(run, sidecar),
+    ...displaced(run, sidecar),
     ...(sidecar.endedBy === "kubelet" ? idled(run, sidecar) : rescued(run, sidecar)),
     ...mismatch(run, sidecar),
   ];
@@ -78,10 +85,21 @@ function stopFailed(run: Run, sidecar: Sidecar): PodEvent[] {
 
 function restarted(run: Run, sidecar: Sidecar): PodEvent[] {
   const { name, exits } = sidecar;
-  const exit = exits.find((candidate) => finishedAndRestarts(run, sidecar, candidate));
+  const exit = exits.find(
+    (candidate) => finishedAndRestarts(run, sidecar, candidate) && !gaveWayToStandIn(run, sidecar, candidate),
+  );
   if (!exit) return [];
   const message = `${name} finished with code 0, and the kubelet runs it again because tandem made it a native sidecar. That costs the primary no attempt. To have it run once, set strategy.${domain}/${name}: watch. Or set both ${domain}/primary and ${domain}/sidecars, and leave it out of both lists.`;
   return [{ reason: "SidecarRestarted", key: name, message, at: exit.at }];
+}
+
+function displaced(run: Run, sidecar: Sidecar): PodEvent[] {
+  const { name, exits, status } = sidecar;
+  const exit = exits.find((candidate) => gaveWayToStandIn(run, sidecar, candidate));
+  // If its image was put back before the kubelet had seen the swap, it has run on to the pod's end.
+  if (!exit || exit.attempt > (status?.restartCount ?? 0)) return [];
+  const message = `${name} was running when tandem replaced its image, so the kubelet stopped it. If it had just come up, the primary lost it for a while. Raise ${domain}/start-timeout, or set strategy.${domain}/${name}: watch.`;
+  return [{ reason: "SidecarRestarted", key: `${name} displaced`, message, at: exit.at }];
 }
 
 function idled(run: Run, { name }: Sidecar): PodEvent[] {

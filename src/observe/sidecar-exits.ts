@@ -1,3 +1,4 @@
+import { timeOf } from "../api/objects.ts";
 import { isStandIn } from "./agent-image.ts";
 import { codeWasLost } from "./exit-codes.ts";
 import { stepsTaken } from "./rescue-journal.ts";
@@ -8,6 +9,8 @@ import { type Exit, hasEnded, isTerminating, type Run, type Sidecar, wasFailed }
 export const sigkillCode = 137;
 // The codes of HUP, INT, QUIT, USR1, USR2, TERM and WINCH, which images name as their stop signal.
 const stopSignalCodes = [129, 130, 131, 138, 140, 143, 156];
+// A busy kubelet may take this long to act on a new image.
+const noticeSwapMs = 30_000;
 
 /** The stand-in says so itself, but for that of an older agent image. */
 export function isStandInExit(run: Run, sidecar: Sidecar, exit: Exit): boolean {
@@ -27,10 +30,20 @@ export function stopBeganAt({ pod }: Run, { name }: Sidecar): number | undefined
   return times.length > 0 ? Math.floor(Math.min(...times) / 1000) * 1000 : undefined;
 }
 
+/** Whether it ran as the idle stand-in was swapped in. The status that showed it down may have been behind the node. */
+export function gaveWayToStandIn(run: Run, sidecar: Sidecar, exit: Exit): boolean {
+  const swappedAt = sidecar.endedBy === "kubelet" ? stopBeganAt(run, sidecar) : undefined;
+  const startedAt = timeOf(exit.startedAt);
+  if (!swappedAt || !startedAt || startedAt > swappedAt || !realExits(run, sidecar).includes(exit)) return false;
+  // Within the second of the swap, only its code tells a stop from a crash.
+  if (exit.at === swappedAt) return isCleanAnswer(sidecar, exit.exitCode);
+  return exit.at > swappedAt && exit.at <= swappedAt + run.plan.podGraceMs + noticeSwapMs;
+}
+
 export function failedByItself(run: Run, sidecar: Sidecar, exit: Exit): boolean {
   const { pod, outcome } = run;
   if (exit.exitCode === 0 || exit.agent.stopped || !realExits(run, sidecar).includes(exit)) return false;
-  if (isTerminating(pod) || wasFailed(pod)) return false;
+  if (isTerminating(pod) || wasFailed(pod) || gaveWayToStandIn(run, sidecar, exit)) return false;
   const stoppedAt = sidecar.endedBy === "kubelet" ? undefined : stopBeganAt(run, sidecar);
   if (stoppedAt !== undefined) return exit.at < stoppedAt;
   if (!outcome) return !hasEnded(pod);

@@ -71,7 +71,11 @@ const atLimits = {
   },
 };
 
-test.concurrent.for(limits)("a limit that a real Job meets, and watch does not: $name", async ({ name }) => {
+// A generated Job meets this one only by chance. unseen-start.test.ts brings it about, with and without watch.
+const race = "a native sidecar that comes up unseen as its wait ends gives way to the stand-in";
+const certain = limits.filter(({ name }) => name !== race);
+
+test.concurrent.for(certain)("a limit that a real Job meets, and watch does not: $name", async ({ name }) => {
   const traits = atLimits[name];
   expect(await verdictOn(traits)).toEqual({ kind: "limit", causes: expect.arrayContaining([name]) });
   const watched = { ...traits, strategy: "watch", sidecar: { ...traits.sidecar, strategy: "auto" } };

@@ -158,6 +158,15 @@ describe("the comparison's verdict", () => {
       miss: { change: seen(), harms: "work lost, false failure, fewer attempts" },
     },
     {
+      traits: { sidecar: { behaviour: "late image" } },
+      change: {
+        attempts: [attempt({ missed: ["s"] })],
+        warnings: ["s was running when tandem replaced its image. Set watch."],
+      },
+      miss: { change: cure, harms: "sidecar absent" },
+      unwarned: "sidecar absent",
+    },
+    {
       traits: { sidecar: { behaviour: "hangs once", onTerm: "has no handler" } },
       change: { work: 0, settled: false, ...seen({ native: true }), ...cure },
       miss: { traits: { sidecar: { behaviour: "hangs once" } }, harms: "never ends, work lost" },
@@ -170,10 +179,10 @@ describe("the comparison's verdict", () => {
   ];
 
   test.for(limits.map((limit, n) => [limit.name, atLimits[n]] as const))("the limit: %s", ([name, example]) => {
-    const { traits, without = worked, change, miss }: any = example;
+    const { traits, without = worked, change, miss, unwarned = "no cure named" }: any = example;
     expect(judge(traits, without, change)).toBe(name);
     expect(judge(miss.traits ?? traits, without, { ...change, ...miss.change })).toBe(miss.harms);
-    expect(judge(traits, without, { ...change, warnings: [] })).toBe(change.warnings ? "no cure named" : name);
+    expect(judge(traits, without, { ...change, warnings: [] })).toBe(change.warnings ? unwarned : name);
     expect(judge({ ...traits, strategy: "watch" }, without, change)).toBe(miss.harms);
   });
 
