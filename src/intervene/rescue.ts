@@ -13,7 +13,7 @@ import {
   wasFailed,
   wouldRepeatWork,
 } from "../observe/run.ts";
-import { stopBeganAt } from "../observe/sidecar-exits.ts";
+import { slackMs, stopBeganAt } from "../observe/sidecar-exits.ts";
 import { stopTimeMs } from "../plan/order.ts";
 import { restartsOn } from "../plan/restarts.ts";
 import { acceptsStandIn } from "../plan/stand-in.ts";
@@ -38,8 +38,6 @@ export type RescueStep = { sidecar: Sidecar } & (
   | { kind: "stuck"; tried: Method[] }
 );
 
-// For the kubelet to act and report, on a busy node.
-const slackMs = 30_000;
 const longestBackOffMs = 300_000;
 
 /** `sparing` prefers the method that costs the fewest restarts. */

@@ -9,8 +9,8 @@ import { type Exit, hasEnded, isTerminating, type Run, type Sidecar, wasFailed }
 export const sigkillCode = 137;
 // The codes of HUP, INT, QUIT, USR1, USR2, TERM and WINCH, which images name as their stop signal.
 const stopSignalCodes = [129, 130, 131, 138, 140, 143, 156];
-// A busy kubelet may take this long to act on a new image.
-const noticeSwapMs = 30_000;
+// For the kubelet to act and report, on a busy node.
+export const slackMs = 30_000;
 
 /** The stand-in says so itself, but for that of an older agent image. */
 export function isStandInExit(run: Run, sidecar: Sidecar, exit: Exit): boolean {
@@ -37,7 +37,7 @@ export function gaveWayToStandIn(run: Run, sidecar: Sidecar, exit: Exit): boolea
   if (!swappedAt || !startedAt || startedAt > swappedAt || !realExits(run, sidecar).includes(exit)) return false;
   // Within the second of the swap, only its code tells a stop from a crash.
   if (exit.at === swappedAt) return isCleanAnswer(sidecar, exit.exitCode);
-  return exit.at > swappedAt && exit.at <= swappedAt + run.plan.podGraceMs + noticeSwapMs;
+  return exit.at > swappedAt && exit.at <= swappedAt + run.plan.podGraceMs + slackMs;
 }
 
 export function failedByItself(run: Run, sidecar: Sidecar, exit: Exit): boolean {

@@ -1,15 +1,12 @@
-import { join } from "node:path";
 import { expect } from "vitest";
 import { startOperator, stopOperator } from "../../hack/cluster/api.ts";
-import { load } from "../../hack/cluster/cluster.ts";
-import { addBusybox, writeImage } from "../../hack/lib/images.ts";
 import { statusOf } from "../../hack/lib/pods.ts";
 import { until } from "../../hack/lib/process.ts";
 import * as make from "../../hack/lib/workloads.ts";
 import { awaits, commandless, shell } from "../../hack/lib/workloads.ts";
 import { failedAnnotation, rescueAnnotation } from "../../src/names.ts";
-import { scratchFolder } from "../support/folder.ts";
 import { enforce } from "./admission-policy.ts";
+import { lateImage } from "./late-image.ts";
 import { exec, expectWorkDone, missingSecret, proxy, retries, unpullable, work } from "./parts.ts";
 import { test } from "./scenario.ts";
 
@@ -18,8 +15,7 @@ const p = shell("p", `echo WORK BEGUN; ${awaits("finish")}; ${work}`);
 
 // As in an outage of the API server, the pods go on, and the operator is back before the kubelet has reported that.
 test("work that began while the control plane was away is left alone", async ({ s, onTestFinished }) => {
-  const [image, archive] = [`127.0.0.1:1/${s.namespace}:1`, join(scratchFolder(onTestFinished), "late.tar")];
-  await writeImage(archive, image, { Entrypoint: ["sh", "-c", proxy] }, addBusybox);
+  const { image, deliver } = await lateImage(s, onTestFinished, proxy);
   const waits = { primary: "p", "start-timeout": patience };
   const shapes: Record<string, make.Shape> = {
     deadline: {
@@ -45,7 +41,7 @@ test("work that began while the control plane was away is left alone", async ({ 
     stopOperator(),
     enforce(s, onTestFinished, ["pods/status"], "false"),
   ]);
-  await Promise.all([s.create({ apiVersion: "v1", kind: "Secret", metadata: { name: "absent" } }), load(archive)]);
+  await Promise.all([s.create({ apiVersion: "v1", kind: "Secret", metadata: { name: "absent" } }), deliver()]);
   for (const pod of pods) await until("the work", async () => (await s.log(pod, "p")).includes("WORK BEGUN"));
   const lastStart = Math.max(...pods.map(({ status }) => Date.parse(status.startTime)));
   await until("every limit to pass", () => Date.now() > lastStart + 40_000);

@@ -1,12 +1,9 @@
-import { join } from "node:path";
 import { describe, expect } from "vitest";
-import { load } from "../../hack/cluster/cluster.ts";
-import { addBusybox, writeImage } from "../../hack/lib/images.ts";
 import { statusOf } from "../../hack/lib/pods.ts";
 import { until } from "../../hack/lib/process.ts";
 import { job, reaches, shell } from "../../hack/lib/workloads.ts";
-import { scratchFolder } from "../support/folder.ts";
 import { enforce } from "./admission-policy.ts";
+import { lateImage } from "./late-image.ts";
 import { exec, expectWorkDone, proxy, work } from "./parts.ts";
 import { type Scenario, test } from "./scenario.ts";
 
@@ -16,15 +13,14 @@ const p = shell("p", `was=DOWN; until [ -e /shared/finish ]; do ${notesProxy}; s
 
 /** The sidecar's image arrives and the primary reaches it, while the status still shows the failed pull. */
 async function startUnseen(s: Scenario, onTestFinished, strategy: string) {
-  const [image, archive] = [`127.0.0.1:1/${s.namespace}:1`, join(scratchFolder(onTestFinished), "late.tar")];
-  await writeImage(archive, image, { Entrypoint: ["sh", "-c", proxy] }, addBusybox);
+  const { image, deliver } = await lateImage(s, onTestFinished, proxy);
   const tandem = { primary: "p", strategy };
   await s.create(job({ tandem, containers: [p, { name: "s", image, readinessProbe: exec("true") }] }));
   const showsFault = (pod) => /ErrImage|BackOff/.test(statusOf(pod, "s")?.state.waiting?.reason ?? "");
   const pod = await s.podWhere("the failed pull", showsFault);
   const timeoutAt = Date.now() + defaultStartTimeoutMs;
   const letKubeletReport = await enforce(s, onTestFinished, ["pods/status"], "false");
-  await load(archive);
+  await deliver();
   const logs = (text: string) => until(text, async () => (await s.log(pod, "p")).includes(text), 180_000);
   await logs("UP\n");
   return { pod, timeoutAt, letKubeletReport, logs };

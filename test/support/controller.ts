@@ -7,7 +7,7 @@ import { options } from "./planning.ts";
 
 /** Containers' statuses, and the controller's view of a pod that has them. Times are in seconds from the pod's start. */
 
-const time = (seconds: number) => new Date(seconds * 1000).toISOString();
+export const time = (seconds: number) => new Date(seconds * 1000).toISOString();
 export const running = { state: { running: { startedAt: time(0) } }, started: true, containerID: "containerd://abc" };
 export const exited = (exitCode: number, at = 10, message?: string) => ({
   state: { terminated: { exitCode, message, reason: exitCode ? "Error" : "Completed", finishedAt: time(at) } },

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { after, exited, running, view } from "../support/controller.ts";
+import { after, exited, running, time, view } from "../support/controller.ts";
 
 test.for<[string, number, number, number, string]>([
   ["it answers the swap with 0", 59, 61, 0, "was running"],
@@ -12,7 +12,7 @@ test.for<[string, number, number, number, string]>([
   ["the kubelet never saw the swap, and it crashes much later", 59, 200, 1, "failed by"],
 ])("the exit of a sidecar that got an idle stand-in at 60 s, when %s", ([, from, to, code, words]) => {
   const { terminated } = exited(code, to).state;
-  const last = { state: { terminated: { ...terminated, startedAt: new Date(from * 1000).toISOString() } } };
+  const last = { state: { terminated: { ...terminated, startedAt: time(from) } } };
   const { events } = view({
     containers: [{ name: "p", command: ["work"] }, { name: "s" }],
     tandem: { primary: "p", strategy: "native", "ready/s": "1" },
