@@ -1,10 +1,10 @@
 import { describe, expect } from "vitest";
 import { statusOf } from "../../hack/lib/pods.ts";
 import { until } from "../../hack/lib/process.ts";
-import { job, reaches, shell } from "../../hack/lib/workloads.ts";
+import { answersTerm, job, listens, reaches, shell } from "../../hack/lib/workloads.ts";
 import { enforce } from "./admission-policy.ts";
 import { lateImage } from "./late-image.ts";
-import { exec, expectWorkDone, proxy, work } from "./parts.ts";
+import { exec, expectWorkDone, work } from "./parts.ts";
 import { type Scenario, test } from "./scenario.ts";
 
 const defaultStartTimeoutMs = 60_000;
@@ -12,8 +12,8 @@ const notesProxy = `${reaches(8000)} 2>/dev/null && now=UP || now=DOWN; [ $now =
 const p = shell("p", `was=DOWN; until [ -e /shared/finish ]; do ${notesProxy}; sleep 0.5; done; ${work}`);
 
 /** The sidecar's image arrives and the primary reaches it, while the status still shows the failed pull. */
-async function startUnseen(s: Scenario, onTestFinished, strategy: string) {
-  const { image, deliver } = await lateImage(s, onTestFinished, proxy);
+async function startUnseen(s: Scenario, onTestFinished, strategy: string, answer = 0) {
+  const { image, deliver } = await lateImage(s, onTestFinished, `${listens(8000)} ${answersTerm(answer)}`);
   const tandem = { primary: "p", strategy };
   await s.create(job({ tandem, containers: [p, { name: "s", image, readinessProbe: exec("true") }] }));
   const showsFault = (pod) => /ErrImage|BackOff/.test(statusOf(pod, "s")?.state.waiting?.reason ?? "");
@@ -27,19 +27,19 @@ async function startUnseen(s: Scenario, onTestFinished, strategy: string) {
 }
 
 describe.concurrent("a sidecar that comes up before its node has reported that", () => {
-  test("gives way to the stand-in if it was made native, comes back, and is reported", async ({
-    s,
-    onTestFinished,
-  }) => {
-    const { pod, letKubeletReport, logs } = await startUnseen(s, onTestFinished, "native");
-    await logs("UP\nDOWN\n");
-    await letKubeletReport();
-    await logs("UP\nDOWN\nUP\n");
-    await s.mark(pod, "p", "finish");
-    await expectWorkDone(s);
-    expect(await s.event("SidecarRestarted")).toMatch(/^s was running when tandem replaced its image.*: watch/);
-    expect((await s.warnings()).toSorted()).toEqual(["SidecarRescued", "SidecarRestarted"]);
-  });
+  test.for([0, 143])(
+    "gives way to the stand-in with %i if it was made native, comes back, and is reported",
+    async (answer, { s, onTestFinished }) => {
+      const { pod, letKubeletReport, logs } = await startUnseen(s, onTestFinished, "native", answer);
+      await logs("UP\nDOWN\n");
+      await letKubeletReport();
+      await logs("UP\nDOWN\nUP\n");
+      await s.mark(pod, "p", "finish");
+      await expectWorkDone(s);
+      expect(await s.event("SidecarRestarted")).toMatch(/^s was running when tandem replaced its image.*: watch/);
+      expect((await s.warnings()).toSorted()).toEqual(["SidecarRescued", "SidecarRestarted"]);
+    },
+  );
 
   test("is left alone under watch", async ({ s, onTestFinished }) => {
     const { pod, timeoutAt, letKubeletReport } = await startUnseen(s, onTestFinished, "watch");
